@@ -1,0 +1,1 @@
+"""Global weather forecasting on the equal-area HEALPix grid."""

@@ -1,0 +1,1 @@
+"""Variables, readers, the store, statistics, forcings, the loader and the simulator."""

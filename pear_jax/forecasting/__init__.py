@@ -1,0 +1,1 @@
+"""One predictor interface, its rollout, and forecast files."""

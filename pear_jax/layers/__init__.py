@@ -1,0 +1,1 @@
+"""Pure functions on arrays, and the small Flax modules that hold their weights."""

@@ -1,0 +1,1 @@
+"""A module or folder per model family, each beside its frozen config."""

@@ -1,0 +1,62 @@
+"""What every model family has in common."""
+
+import abc
+from dataclasses import dataclass
+from typing import ClassVar
+
+from flax import nnx
+from jaxtyping import Array, Float
+
+from pear_jax.grids import Grid
+
+Surface = Float[Array, "batch variable cell"] | None
+Upper = Float[Array, "batch variable level cell"] | None
+
+
+@dataclass(frozen=True)
+class Signature:
+    """The shapes that a network maps between. A half with no variables is passed as None.
+
+    Inputs outnumber outputs when the network also sees earlier times, forcings or noise. The
+    latest state always comes first, so input i and output i are the same variable.
+    """
+
+    grid: Grid
+    levels: int
+    surface_in: int
+    upper_in: int
+    surface_out: int
+    upper_out: int
+
+    @property
+    def channels_in(self) -> int:
+        return self.surface_in + self.upper_in * self.levels
+
+    @property
+    def channels_out(self) -> int:
+        return self.surface_out + self.upper_out * self.levels
+
+
+@dataclass(frozen=True)
+class ModelConfig(abc.ABC):
+    """A family's settings, listed in `families.py`.
+
+    Fields are numbers, text, booleans, None, tuples of these, or further frozen dataclasses, so
+    that they can be written to a run and changed with `--set model.key=value`.
+    """
+
+    task: ClassVar[str] = "forecast"
+    """How the model is trained and used: forecast, hybrid, autoencoder or diffusion."""
+
+    @abc.abstractmethod
+    def build(self, signature: Signature, rngs: nnx.Rngs) -> nnx.Module:
+        """Make the network, or raise `InputError` for a grid that it cannot work on.
+
+        A forecast network is called as `model(surface, upper, key=None)` and returns the same
+        pair. `key` is given in training only, for stochastic depth. Weights are `nnx.Param`s in
+        float32; the training step casts them and the inputs, so compute in the inputs' dtype.
+        """
+
+    def cell_blocks(self, grid: Grid) -> int:
+        """Into how many equal blocks the cell axis can be cut, to spread a sample over devices."""
+        return 1

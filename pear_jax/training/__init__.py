@@ -1,0 +1,1 @@
+"""Losses, optimisers, the step, the loop and the named configs."""

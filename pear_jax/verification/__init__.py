@@ -1,0 +1,1 @@
+"""Scores, baselines and diagnostics, as xarray in and out."""
