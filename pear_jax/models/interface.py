@@ -7,7 +7,9 @@ from typing import ClassVar
 from flax import nnx
 from jaxtyping import Array, Float
 
+from pear_jax.errors import InputError
 from pear_jax.grids import Grid
+from pear_jax.layers.permutation import cell_shards
 
 Surface = Float[Array, "batch variable cell"] | None
 Upper = Float[Array, "batch variable level cell"] | None
@@ -36,6 +38,18 @@ class Signature:
     def channels_out(self) -> int:
         return self.surface_out + self.upper_out * self.levels
 
+    def check_inputs(self, surface: Surface, upper: Upper) -> None:
+        """Refuse arrays of the wrong shape, which a reshape might otherwise accept."""
+        cells = self.grid.size // cell_shards()
+        for name, array, shape in (
+            ("surface", surface, (self.surface_in, cells)),
+            ("upper", upper, (self.upper_in, self.levels, cells)),
+        ):
+            found = None if array is None or not array.size else array.shape
+            if (found and found[1:]) != (shape if shape[0] else None):
+                wanted = f"of shape (batch, {str(shape)[1:]}" if shape[0] else "None"
+                raise InputError(f"`{name}` is {found}, but on {self.grid} it must be {wanted}.")
+
 
 @dataclass(frozen=True)
 class ModelConfig(abc.ABC):
@@ -47,14 +61,16 @@ class ModelConfig(abc.ABC):
 
     task: ClassVar[str] = "forecast"
     """How the model is trained and used: forecast, hybrid, autoencoder or diffusion."""
+    random_in_training: ClassVar[bool] = False
+    """Whether the network needs a `key` in training, as for stochastic depth."""
 
     @abc.abstractmethod
     def build(self, signature: Signature, rngs: nnx.Rngs) -> nnx.Module:
         """Make the network, or raise `InputError` for a grid that it cannot work on.
 
         A forecast network is called as `model(surface, upper, key=None)` and returns the same
-        pair. `key` is given in training only, for stochastic depth. Weights are `nnx.Param`s in
-        float32; the training step casts them and the inputs, so compute in the inputs' dtype.
+        pair. Weights are `nnx.Param`s in float32; the training step casts them and the inputs, so
+        compute in the inputs' dtype.
         """
 
     def cell_blocks(self, grid: Grid) -> int:

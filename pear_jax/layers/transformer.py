@@ -1,0 +1,101 @@
+"""The windowed transformer block that PEAR, Pangu and their variants share."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from pear_jax.kernels import window_attention
+from pear_jax.layers.elementary import LayerNorm, Linear, Mlp, small_normal
+from pear_jax.layers.windows import Windows
+
+Tokens = Float[Array, "batch ... c"]
+
+
+class SharedBias(nnx.Module):
+    """One learned score per pair of slots: equal areas let all windows share it."""
+
+    def __init__(self, heads: int, tokens: int, *, rngs: nnx.Rngs) -> None:
+        self.table = nnx.Param(small_normal(rngs.params(), (1, heads, tokens, tokens)))
+
+    def __call__(self) -> Float[Array, "1 head token token"]:
+        return self.table[...]
+
+
+class WindowAttention(nnx.Module):
+    """`position` is a module that returns a (group, head, token, token) bias, or None."""
+
+    def __init__(
+        self, width: int, heads: int, windows: Windows, position: nnx.Module | None, rngs: nnx.Rngs
+    ) -> None:
+        self.qkv = Linear(width, 3 * width, rngs=rngs)
+        self.output = Linear(width, width, rngs=rngs)
+        self.position = position
+        self.heads = heads
+        self.windows = windows
+
+    def __call__(self, x: Tokens) -> Tokens:
+        x = self.windows.partition(x)
+        qkv = self.qkv(x).reshape(*x.shape[:3], 3, self.heads, -1)
+        bias = None if self.position is None else self.position()
+        attended = window_attention(qkv, bias, self.windows.labels())
+        return self.windows.merge(self.output(attended.reshape(x.shape)))
+
+
+class Block(nnx.Module):
+    """Attention, then an MLP. Each branch is normalised after it (Swin V2) or before it."""
+
+    def __init__(
+        self,
+        width: int,
+        heads: int,
+        windows: Windows,
+        position: nnx.Module | None,
+        *,
+        pre_norm: bool = False,
+        mlp_ratio: int = 4,
+        drop_rate: float = 0.0,
+        rngs: nnx.Rngs,
+    ) -> None:
+        self.attention = WindowAttention(width, heads, windows, position, rngs)
+        self.attention_norm = LayerNorm(width)
+        self.mlp = Mlp(width, mlp_ratio * width, rngs=rngs)
+        self.mlp_norm = LayerNorm(width)
+        self.pre_norm = pre_norm
+        self.drop_rate = drop_rate
+
+    def __call__(self, x: Tokens, key: PRNGKeyArray | None = None) -> Tokens:
+        branches = (self.attention, self.attention_norm), (self.mlp, self.mlp_norm)
+        for index, (branch, norm) in enumerate(branches):
+            update = branch(norm(x)) if self.pre_norm else norm(branch(x))
+            if key is not None and self.drop_rate:
+                update = drop_samples(update, self.drop_rate, jax.random.fold_in(key, index))
+            x += update
+        return x
+
+
+def drop_samples(x: Tokens, rate: float, key: PRNGKeyArray) -> Tokens:
+    """Stochastic depth: zero a branch for whole samples, keeping its mean."""
+    kept = jax.random.bernoulli(key, 1 - rate, x.shape[:1] + (1,) * (x.ndim - 1))
+    return jnp.where(kept, x / (1 - rate), 0)
+
+
+class Stage(nnx.Module):
+    """Blocks in sequence, each called as `block(x, key)`."""
+
+    def __init__(self, blocks: Sequence[nnx.Module]) -> None:
+        self.blocks = nnx.List(blocks)
+        # Training switches this on in every module that has it.
+        self.rematerialise = False
+
+    def __call__(self, x: Tokens, key: PRNGKeyArray | None = None) -> Tokens:
+        apply = jax.checkpoint(_apply) if self.rematerialise else _apply
+        for index, block in enumerate(self.blocks):
+            x = apply(block, x, None if key is None else jax.random.fold_in(key, index))
+        return x
+
+
+def _apply(block: nnx.Module, x: Tokens, key: PRNGKeyArray | None) -> Tokens:
+    return block(x, key)
