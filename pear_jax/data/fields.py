@@ -4,6 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
+from jaxtyping import Float
+
 from pear_jax.errors import InputError
 
 Channel = tuple[str, float | None]
@@ -37,6 +40,13 @@ class Fields:
     @property
     def size(self) -> int:
         return len(self.surface) + len(self.upper) * len(self.levels)
+
+    @property
+    def mirror_signs(self) -> Float[np.ndarray, "channel"]:
+        """When north and south swap, northward components and the sense of rotation reverse."""
+        odd = ("v_component", "northward", "vorticity", "streamfunction")
+        signs = [-1 if any(word in name for word in odd) else 1 for name, _ in self.channels]
+        return np.array(signs, np.float32)
 
     def span(self, variable: str) -> slice:
         """The channels that hold `variable`."""

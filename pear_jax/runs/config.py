@@ -1,0 +1,141 @@
+"""Everything that decides what a run learns, as frozen dataclasses."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+from pear_jax.data.forcings import ForcingName
+from pear_jax.data.statistics import Scaling
+from pear_jax.data.times import parse_duration
+from pear_jax.errors import InputError
+from pear_jax.models.interface import ModelConfig
+
+LossName = Literal["l1", "l2", "rmse", "crps", "amse", "amae", "hse"]
+Augmentation = Literal["quarter_turns", "mirror", "rotations"]
+
+
+def _require_at_least(section: str, settings: object, **minima: float) -> None:
+    for name, minimum in minima.items():
+        value = getattr(settings, name)
+        if value is not None and not minimum <= value < math.inf:
+            raise InputError(f"{section}.{name} is {value}.\nUse {minimum} or more.")
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """What a forecast network sees and what it predicts."""
+
+    step: str | None = None
+    """The time from input to output, such as `24h`; None takes the store's spacing."""
+    history: int = 1
+    """Input times. Earlier ones enter as scaled differences from their successors."""
+    increment: bool = False
+    """Predict the change, in units of its standard deviation, and not the state."""
+    forcings: tuple[ForcingName, ...] = ()
+    noise: int = 0
+    """Smooth random input fields, which make ensemble members differ."""
+
+    def __post_init__(self) -> None:
+        _require_at_least("forecast", self, history=1, noise=0)
+        if self.step is not None:
+            parse_duration(self.step)
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A part of training that starts from the weights of the last. None inherits the setting."""
+
+    share: float = 1.0
+    """Its length, relative to the other stages."""
+    rollout: int = 1
+    learning_rate: float | None = None
+    loss: LossName | None = None
+
+    def __post_init__(self) -> None:
+        _require_at_least("training.stages", self, share=0, rollout=1, learning_rate=0)
+
+
+@dataclass(frozen=True)
+class Training:
+    """The recipe. The defaults are the PEAR paper's."""
+
+    steps: int | None = None
+    """Optimiser steps in all; None derives them from `epochs`."""
+    epochs: float = 200
+    batch_size: int = 1
+    """Samples per step, over all devices."""
+    seed: int = 0
+    optimiser: Literal["adamw", "muon"] = "adamw"
+    learning_rate: float = 5e-4
+    weight_decay: float = 3e-6
+    beta2: float = 0.999
+    schedule: Literal["constant", "cosine"] = "constant"
+    warmup_steps: int = 0
+    """Per stage, and at most a quarter of it."""
+    clip_norm: float | None = None
+    average: float | None = None
+    """The decay of a moving average of the weights, which then makes the forecasts."""
+    loss: LossName = "l1"
+    surface_weight: float | None = 0.25
+    """The surface's mean error counts this much beside the upper air's; None weighs all alike."""
+    area_weighted: bool = True
+    level_weighted: bool = False
+    """Weigh levels by their pressure."""
+    members: int = 2
+    """Ensemble members per sample under the `crps` loss."""
+    augment: tuple[Augmentation, ...] = ()
+    precision: Literal["float32", "bfloat16"] = "float32"
+    init_from: str | None = None
+    """A run whose weights to start from."""
+    stages: tuple[Stage, ...] = (Stage(),)
+
+    def __post_init__(self) -> None:
+        _require_at_least(
+            "training", self, steps=1, epochs=0, batch_size=1, seed=0, learning_rate=0,
+            weight_decay=0, warmup_steps=0, clip_norm=0, surface_weight=0, members=2,
+        )  # fmt: skip
+        for name, decay in (("average", self.average), ("beta2", self.beta2)):
+            if decay is not None and not 0 <= decay < 1:
+                raise InputError(f"training.{name} is {decay}.\nUse a decay below 1, like 0.99.")
+        if not any(stage.share for stage in self.stages):
+            raise InputError("training.stages is empty.\nGive at least one stage a share.")
+
+
+@dataclass(frozen=True)
+class Execution:
+    """How a run is carried out. None of it changes what is learned, so all may change on resume."""
+
+    devices: int | None = None
+    """Devices in all; None uses every one that the batch and the model can fill."""
+    devices_per_sample: int | None = None
+    """Devices that share one sample's cells; None splits only where the batch is too small."""
+    accumulate: int = 1
+    """Parts in which each device works through its share of the batch."""
+    rematerialise: bool = False
+    shard_optimiser: bool = False
+    validate_every: int | None = None
+    """Steps between validations; None gives ten in all, at most 5,000 steps apart."""
+    checkpoint_every: int | None = None
+    """Steps between further checkpoints; each validation writes one too."""
+    valid_samples: int = 64
+
+    def __post_init__(self) -> None:
+        _require_at_least(
+            "execution", self, devices=1, devices_per_sample=1, accumulate=1, validate_every=1,
+            checkpoint_every=1, valid_samples=0,
+        )  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Config:
+    model: ModelConfig
+    forecast: Forecast = Forecast()
+    training: Training = Training()
+    execution: Execution = Execution()
+    variables: tuple[str, ...] | None = None
+    """The variables to learn; None takes all that the store has."""
+    levels: tuple[float, ...] | None = None
+    scaling: Scaling = "standard"
+    grid: str = "H64"
+    """The grid to simulate or plan on when no store is given; a store brings its own."""
+    description: str = ""

@@ -1,0 +1,72 @@
+"""The PEAR authors' checkpoint and statistics, as a run."""
+
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Float
+
+from pear_jax.data.fields import PEAR_FIELDS
+from pear_jax.data.statistics import Statistics
+from pear_jax.data.times import DAY, GREGORIAN, Period
+from pear_jax.errors import InputError
+from pear_jax.grids import HealpixGrid
+from pear_jax.models.pear import PearConfig
+from pear_jax.models.torch_weights import from_torch_state_dict
+from pear_jax.outputs import PathLike, staged_output
+from pear_jax.runs.checkpoints import Progress
+from pear_jax.runs.config import Config, Forecast
+from pear_jax.runs.pickled_arrays import read_arrays
+from pear_jax.runs.run import Run, TrainingData
+from pear_jax.runs.weights import weights_of
+
+
+def import_checkpoint(
+    checkpoint: PathLike,
+    statistics: PathLike,
+    out: PathLike,
+    *,
+    nside: int = 64,
+    overwrite: bool = False,
+) -> Run:
+    """Make a run of a PyTorch state dict and its pickled statistics, running code from neither."""
+    arrays = read_arrays(Path(checkpoint))
+    # Training scripts often wrap the state dict together with the optimiser's.
+    arrays = next((arrays[key] for key in ("state_dict", "model") if key in arrays), arrays)
+    try:
+        model = from_torch_state_dict(arrays, nside)
+    except InputError as error:
+        raise InputError(f"in {checkpoint}, {error}") from error
+    centre, scale = _read_statistics(Path(statistics))
+
+    grid = HealpixGrid(nside)
+    config = Config(PearConfig(), Forecast(step="24h"), description="Imported from PyTorch")
+    years = Period.parse("2007/2017"), Period.parse("2019")
+    data = TrainingData(grid, PEAR_FIELDS, DAY, GREGORIAN, *years)
+    nothing = np.zeros((0, grid.size), np.float32)
+    with staged_output(out, overwrite, [checkpoint, statistics]) as path:
+        run = Run(path, config, data, Statistics(centre, scale, scale / scale), nothing, nothing)
+        run.save()
+        run.checkpoints.write(Progress(), {"model": weights_of(model)})
+    return dataclasses.replace(run, path=Path(out))
+
+
+def _read_statistics(path: Path) -> tuple[Float[np.ndarray, "69"], Float[np.ndarray, "69"]]:
+    arrays = read_arrays(path)
+
+    def half(name: str, shape: tuple[int, ...]) -> np.ndarray:
+        found = np.squeeze(arrays.get(name, ())).astype(np.float32)
+        if found.shape != shape or not np.isfinite(found).all():
+            raise InputError(
+                f"{path} has no finite {name} of shape {(*shape, 1)}.\n"
+                "Pass the file with mean_surface, std_surface, mean_upper and std_upper."
+            )
+        return found.ravel()
+
+    centre, scale = (
+        np.concatenate([half(f"{kind}_surface", (4,)), half(f"{kind}_upper", (5, 13))])
+        for kind in ("mean", "std")
+    )
+    if (scale <= 0).any():
+        raise InputError(f"{path} has a standard deviation that is not positive.\nCheck the file.")
+    return centre, scale

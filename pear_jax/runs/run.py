@@ -1,0 +1,175 @@
+"""A run: a folder that holds all that a trained model needs, and can be moved."""
+
+import dataclasses
+import json
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+from zipfile import BadZipFile
+
+import numpy as np
+from flax import nnx
+from jaxtyping import Float
+
+from pear_jax.data.fields import Fields
+from pear_jax.data.forcings import Forcings
+from pear_jax.data.statistics import Statistics
+from pear_jax.data.times import Period, format_duration
+from pear_jax.errors import InputError
+from pear_jax.grids import Grid, grid_from_dict, grid_to_dict
+from pear_jax.models.families import family_name
+from pear_jax.models.interface import Signature
+from pear_jax.outputs import PathLike, staged_output
+from pear_jax.runs.checkpoints import Checkpoints, Which
+from pear_jax.runs.config import Config
+from pear_jax.runs.settings import from_settings, to_settings
+from pear_jax.runs.weights import assemble, shapes_of
+
+FORMAT_VERSION = 1
+_RECORD = "run.json"
+_ARRAYS = "statistics.npz"
+
+
+@dataclass(frozen=True)
+class TrainingData:
+    """What a run was trained on."""
+
+    grid: Grid
+    fields: Fields
+    step: int
+    calendar: str
+    train: Period
+    valid: Period | None = None
+    simulated: bool = False
+    store: str | None = None
+    """Where the store was; the run works without it."""
+    fingerprint: str | None = None
+    units: tuple[str, ...] = ()
+    """Of each variable."""
+
+    def to_dict(self) -> dict[str, Any]:
+        return dataclasses.asdict(self) | {"grid": grid_to_dict(self.grid)}
+
+    @classmethod
+    def from_dict(cls, record: dict[str, Any]) -> Self:
+        typed = {
+            "grid": grid_from_dict(record["grid"]),
+            "fields": Fields.from_dict(record["fields"]),
+            "train": Period(**record["train"]),
+            "valid": record["valid"] and Period(**record["valid"]),
+            "units": tuple(record["units"]),
+        }
+        return cls(**(record | typed))
+
+
+def is_run(path: PathLike) -> bool:
+    return (Path(path) / _RECORD).is_file()
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    path: Path
+    config: Config
+    data: TrainingData
+    statistics: Statistics
+    statics: Float[np.ndarray, "static cell"]
+    time_mean: Float[np.ndarray, "channel cell"]
+    """The mean state of the training times; empty in an imported run."""
+
+    @classmethod
+    def open(cls, path: "PathLike | Run") -> "Run":
+        if isinstance(path, Run):
+            return path
+        path = Path(path)
+        if not is_run(path):
+            cause = f"has no {_RECORD}, so it is not a run" if path.exists() else "does not exist"
+            raise InputError(f"{path} {cause}.\nName the folder that `pear train --out` wrote.")
+        try:
+            record = json.loads((path / _RECORD).read_text(encoding="utf-8"))
+            if record["format_version"] > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} is a run of format {record['format_version']}, and this version reads "
+                    f"up to {FORMAT_VERSION}.\nUpgrade pear-jax."
+                )
+            with np.load(path / _ARRAYS, allow_pickle=False) as file:
+                arrays = dict(file)
+            statics, time_mean = arrays.pop("statics"), arrays.pop("time_mean")
+            config, data = from_settings(record["config"]), TrainingData.from_dict(record["data"])
+            return cls(path, config, data, Statistics(**arrays), statics, time_mean)
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError, EOFError, OSError, BadZipFile) as error:
+            raise InputError(f"the run {path} is damaged ({error}).\nCopy it again.") from error
+
+    def save(self) -> None:
+        """Write all but the checkpoints. The record comes last, as it marks a folder as a run."""
+        arrays = vars(self.statistics) | {"statics": self.statics, "time_mean": self.time_mean}
+        with staged_output(self.path / _ARRAYS, overwrite=True) as path, path.open("wb") as file:
+            np.savez(file, **arrays)
+        record = {
+            "format_version": FORMAT_VERSION,
+            "config": to_settings(self.config),
+            "data": self.data.to_dict(),
+        }
+        with staged_output(self.path / _RECORD, overwrite=True) as path:
+            path.write_text(json.dumps(record, indent=2) + "\n", encoding="utf-8")
+
+    @property
+    def name(self) -> str:
+        return self.path.resolve().name
+
+    @property
+    def checkpoints(self) -> Checkpoints:
+        return Checkpoints(self.path / "checkpoints")
+
+    @cached_property
+    def forcings(self) -> Forcings:
+        data, names = self.data, self.config.forecast.forcings
+        mean = self.statistics.normalise(self.time_mean) if "mean" in names else self.time_mean
+        return Forcings(data.grid, names, data.calendar, self.statics, data.fields, mean)
+
+    @property
+    def signature(self) -> Signature:
+        fields, forecast = self.data.fields, self.config.forecast
+        surface, upper = len(fields.surface), len(fields.upper)
+        return Signature(
+            grid=self.data.grid,
+            levels=len(fields.levels),
+            surface_in=surface * forecast.history + self.forcings.size + forecast.noise,
+            upper_in=upper * forecast.history,
+            surface_out=surface,
+            upper_out=upper,
+        )
+
+    def abstract_model(self) -> nnx.Module:
+        """The network with shapes in place of weights."""
+        return nnx.eval_shape(lambda: self.config.model.build(self.signature, nnx.Rngs(0)))
+
+    def model(self, checkpoint: Which = "latest") -> nnx.Module:
+        """The trained network, with the averaged weights if training kept an average."""
+        template = self.abstract_model()
+        weights = self.checkpoints.read_weights(checkpoint)
+        if shapes_of(template) != {name: array.shape for name, array in weights.items()}:
+            raise InputError(
+                f"the weights in {self.path} do not fit its config.\nUndo edits to {_RECORD}."
+            )
+        return assemble(template, weights)
+
+    def describe(self) -> str:
+        data, steps = self.data, self.checkpoints.steps()
+        parameters = sum(map(np.prod, shapes_of(self.abstract_model(), nnx.Param).values()))
+        lines = {
+            "run": f"{self.path} (format {FORMAT_VERSION})",
+            "model": f"{family_name(self.config.model)}, {int(parameters):,} parameters",
+            "grid": data.grid,
+            "variables": ", ".join(data.fields.variables),
+            "levels": ", ".join(f"{level:g}" for level in data.fields.levels) or "none",
+            "step": format_duration(data.step),
+            "data": "simulated" if data.simulated else data.store or "not recorded",
+            "training": data.train.format(data.calendar),
+            "validation": data.valid.format(data.calendar) if data.valid else "none",
+            "checkpoints": f"{', '.join(map(str, steps)) or 'none'}"
+            f" (of {self.config.training.steps or 0} steps)",
+        }
+        return "\n".join(f"{name:<12}{value}" for name, value in lines.items())

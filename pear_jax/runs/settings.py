@@ -1,0 +1,156 @@
+"""Configs as plain nested settings: for run folders, TOML text and `--set key=value`."""
+
+import dataclasses
+import json
+import tomllib
+import types
+import typing
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, Literal
+
+from pear_jax.errors import InputError, unknown_name
+from pear_jax.models.families import family_config, family_name
+from pear_jax.models.interface import ModelConfig
+from pear_jax.runs.config import Config
+
+Settings = dict[str, Any]
+
+
+def to_settings(value: Any) -> Any:
+    """Dataclasses as dicts and tuples as lists; a model's dict names its family."""
+    if isinstance(value, tuple | list):
+        return [to_settings(item) for item in value]
+    if not dataclasses.is_dataclass(value):
+        return value
+    family = {"family": family_name(value)} if isinstance(value, ModelConfig) else {}
+    return family | {f.name: to_settings(getattr(value, f.name)) for f in dataclasses.fields(value)}
+
+
+def from_settings(settings: Mapping[str, Any]) -> Config:
+    return _decode(Config, settings, "")
+
+
+def flatten(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Each leaf under its dotted key."""
+    for name, value in settings.items():
+        if isinstance(value, Mapping):
+            yield from flatten(value, f"{prefix}{name}.")
+        else:
+            yield f"{prefix}{name}", value
+
+
+def override(config: Config, changes: Mapping[str, Any] | Iterable[str]) -> Config:
+    """Change settings, given as {key: value} or as `key=value` texts.
+
+    A key is dotted, like `training.stages.0.rollout`, or any ending that only one key has.
+    """
+    settings = to_settings(config)
+    pairs = changes.items() if isinstance(changes, Mapping) else map(_assignment, changes)
+    for key, value in pairs:
+        places = dict(_places(settings))
+        matches = [key] if key in places else [k for k in places if k.endswith(f".{key}")]
+        # A stage repeats some of training's keys, and a short key means the outer one.
+        matches = [k for k in matches if k.count(".") == min(m.count(".") for m in matches)]
+        if len(matches) > 1:
+            raise InputError(f"the key {key!r} is ambiguous.\nUse {' or '.join(matches)}.")
+        if not matches:
+            raise unknown_name("config key", key, places)
+        parent, name = places[matches[0]]
+        if name == "family" and value != parent[name]:
+            parent.clear()
+            parent.update(to_settings(family_config(str(value))()))
+        parent[name] = to_settings(value)
+    return from_settings(settings)
+
+
+def to_toml(config: Config) -> str:
+    """TOML that `--config` reads back. TOML has no null, so None is written as "none"."""
+    return "\n".join(_toml_lines(to_settings(config), "")) + "\n"
+
+
+def _toml_lines(table: Settings, prefix: str) -> Iterator[str]:
+    for name, value in table.items():
+        if not isinstance(value, dict):
+            yield f"{name} = {_toml_value(value)}"
+    for name, value in table.items():
+        if isinstance(value, dict):
+            yield f"\n[{prefix}{name}]"
+            yield from _toml_lines(value, f"{prefix}{name}.")
+
+
+def _toml_value(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{k} = {_toml_value(v)}" for k, v in value.items()) + "}"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_toml_value, value)) + "]"
+    return json.dumps("none" if value is None else value, ensure_ascii=False)
+
+
+def _places(node: Any, prefix: str = "") -> Iterator[tuple[str, tuple[Any, Any]]]:
+    """Every key that can be set, with the container and index that hold its value."""
+    for name, value in node.items() if isinstance(node, dict) else enumerate(node):
+        yield f"{prefix}{name}", (node, name)
+        tables = isinstance(value, list) and all(isinstance(item, dict) for item in value)
+        if isinstance(value, dict) or tables:
+            yield from _places(value, f"{prefix}{name}.")
+
+
+def _assignment(text: str) -> tuple[str, Any]:
+    key, equals, value = text.partition("=")
+    if not equals:
+        raise InputError(f"--set {text} has no value.\nWrite it as key=value.")
+    return key.strip().replace("-", "_"), _Typed(value.strip())
+
+
+class _Typed(str):
+    """Text from the command line, whose meaning depends on the setting's type."""
+
+    def read_as(self, kind: Any) -> Any:
+        if kind is str:
+            return str(self)
+        try:
+            return tomllib.loads(f"value = {self.lower() if kind is bool else self}")["value"]
+        except tomllib.TOMLDecodeError:
+            if typing.get_origin(kind) is tuple:
+                return [_Typed(p.strip()) for p in self.strip("[]()").split(",") if p.strip()]
+            return str(self)
+
+
+def _decode(kind: Any, value: Any, key: str) -> Any:
+    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
+    if origin in (types.UnionType, typing.Union):
+        if type(None) in arguments and str(value).lower() in ("none", "null"):
+            return None
+        return _decode(arguments[0], value, key)
+    if isinstance(value, _Typed):
+        value = value.read_as(kind)
+    if origin is Literal:
+        if value not in arguments:
+            raise unknown_name(key, str(value), map(str, arguments))
+        return value
+    if origin is tuple:
+        items = value if isinstance(value, list) else [value]
+        kinds = arguments[:1] * len(items) if arguments[-1] is Ellipsis else arguments
+        if len(kinds) != len(items):
+            raise InputError(f"{key} is {value!r}.\nGive {len(kinds)} values.")
+        return tuple(_decode(k, item, key) for k, item in zip(kinds, items, strict=True))
+    if dataclasses.is_dataclass(kind) and isinstance(value, Mapping):
+        return _decode_table(kind, dict(value), f"{key}." if key else "")
+    if type(value) is kind or (kind is float and type(value) is int):
+        return value
+    if kind is int and type(value) is float and value.is_integer():
+        return int(value)
+    wanted = {int: "a whole number", float: "a number", bool: "true or false", str: "text"}
+    raise InputError(f"{key} is {value!r}.\nGive {wanted.get(kind, 'a table of settings')}.")
+
+
+def _decode_table(kind: Any, table: Settings, prefix: str) -> Any:
+    if issubclass(kind, ModelConfig):
+        if "family" not in table:
+            raise InputError(f'{prefix}family is missing.\nAdd it, such as family = "pear".')
+        kind = family_config(str(table.pop("family")))
+    hints = typing.get_type_hints(kind)
+    known = [field.name for field in dataclasses.fields(kind)]
+    for name in table.keys() - known:
+        raise unknown_name("config key", prefix + name, (prefix + other for other in known))
+    return kind(**{name: _decode(hints[name], table[name], prefix + name) for name in table})
