@@ -23,6 +23,10 @@ class Predictor(abc.ABC):
     stochastic: bool = False
     """Whether ensemble members differ."""
 
+    def baselines(self) -> list["Predictor"]:
+        """Further predictors to score beside this one, such as a hybrid's core alone."""
+        return []
+
     @abc.abstractmethod
     def rollout(
         self,

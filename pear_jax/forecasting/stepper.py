@@ -1,0 +1,108 @@
+"""One step of a forecast in normalised units, the same in training and in use."""
+
+import pkgutil
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+from jaxtyping import Array, Float, Key
+
+from pear_jax.errors import InputError
+from pear_jax.forecasting.noise import smooth_noise
+from pear_jax.forecasting.predictor import Predictor
+from pear_jax.models.channels import split_channels, stack_channels
+from pear_jax.runs.run import Run
+
+State = Float[Array, "batch channel cell"]
+History = Float[Array, "batch time channel cell"]
+"""From oldest to newest."""
+Forcing = Float[Array, "batch forcing cell"]
+"""At the newest time of the history."""
+Keys = Key[Array, "batch"]
+
+_STEPPERS = {"forecast": "stepper:Stepper", "hybrid": "hybrid:HybridStepper"}
+
+
+class Stepper:
+    """Turns states into a network's inputs, and its output into the next state."""
+
+    def __init__(self, run: Run) -> None:
+        self.run = run
+        self.increment_scale = run.statistics.increment_scale[:, None]
+
+    def __call__(
+        self,
+        model: nnx.Module,
+        history: History,
+        forcings: Forcing,
+        keys: Keys,
+        *,
+        training: bool = False,
+    ) -> State:
+        output = self.network(model, history, forcings, keys, training=training)
+        if self.run.config.forecast.increment:
+            return history[:, -1] + output * self.increment_scale
+        return output
+
+    def baselines(self) -> list[Predictor]:
+        """Predictors that this kind of model should be scored beside."""
+        return []
+
+    def network(
+        self,
+        model: nnx.Module,
+        history: History,
+        forcings: Forcing,
+        keys: Keys,
+        *,
+        extra: Sequence[State] = (),
+        training: bool = False,
+    ) -> State:
+        """The network's own output, in float32.
+
+        Its input variables are the newest state, the changes that led to it from newest to oldest,
+        the `extra` states, and then, at the surface, forcings and noise.
+        """
+        config, fields = self.run.config, self.run.data.fields
+        changes = jnp.diff(history, axis=1)[:, ::-1] / self.increment_scale
+        states = [history[:, -1], *jnp.unstack(changes, axis=1), *extra]
+        halves = [split_channels(x, len(fields.surface), len(fields.levels)) for x in states]
+        surfaces = [*(surface for surface, _ in halves), forcings]
+        if config.forecast.noise:
+            draw = jax.vmap(smooth_noise, in_axes=(0, None, None))
+            surfaces.append(draw(keys, self.run.data.grid, config.forecast.noise))
+
+        dtype = config.training.precision if training else "float32"
+        inputs = _joined(surfaces, dtype), _joined([upper for _, upper in halves], dtype)
+        if training and config.model.random_in_training:
+            # A key for each sample, so that the result does not depend on how a batch is spread.
+            singles = jax.tree.map(lambda x: x[:, None], inputs)
+            outputs = jax.tree.map(lambda x: x[:, 0], jax.vmap(model)(*singles, keys))
+        else:
+            outputs = model(*inputs)
+        return stack_channels(*outputs).astype(jnp.float32)
+
+
+def _joined(parts: Sequence[Array | None], dtype: str) -> Array | None:
+    present = [part for part in parts if part is not None and part.size]
+    return jnp.concatenate(present, axis=1).astype(dtype) if present else None
+
+
+def appended(history: History, state: State) -> History:
+    """The history one step on."""
+    return jnp.concatenate([history[:, 1:], state[:, None]], axis=1)
+
+
+def folded(keys: Keys, number: int | Array) -> Keys:
+    return jax.vmap(jax.random.fold_in, in_axes=(0, None))(keys, number)
+
+
+def stepper_for(run: Run) -> Stepper:
+    task = run.config.model.task
+    if task not in _STEPPERS:
+        raise InputError(
+            f"{run.path} holds a model for {task}, which does not forecast.\n"
+            "Use it with `pear compress` or `pear generate`."
+        )
+    return pkgutil.resolve_name(f"pear_jax.forecasting.{_STEPPERS[task]}")(run)

@@ -1,0 +1,61 @@
+"""The named configs: a module per line of work, each with a `CONFIGS` table."""
+
+import codecs
+import importlib
+import pkgutil
+import tomllib
+from pathlib import Path
+
+from pear_jax.errors import InputError, unknown_name
+from pear_jax.outputs import PathLike
+from pear_jax.runs.config import Config
+from pear_jax.runs.settings import flatten, from_settings, override
+
+
+def named_configs() -> dict[str, Config]:
+    modules = (
+        importlib.import_module(f"{__name__}.{m.name}") for m in pkgutil.iter_modules(__path__)
+    )
+    return dict(sorted(item for module in modules for item in module.CONFIGS.items()))
+
+
+def load_config(source: Config | PathLike, *changes: str) -> Config:
+    """A named config or a TOML file, with `key=value` changes.
+
+    A file either starts from a named config, with `base = "NAME"`, or names `model.family`.
+    """
+    if isinstance(source, Config):
+        return override(source, changes) if changes else source
+    path, named = Path(source), named_configs()
+    if str(source) in named:
+        return override(named[str(source)], changes)
+    if path.is_file():
+        return override(_from_file(path, named), changes)
+    if path.suffix or len(path.parts) > 1:
+        raise InputError(f"the config file {path} does not exist.\nCheck the path.")
+    raise unknown_name("config", str(source), named)
+
+
+def _from_file(path: Path, named: dict[str, Config]) -> Config:
+    content = path.read_bytes()
+    # Windows editors and PowerShell's `>` mark their encoding, which TOML parsers reject.
+    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        settings = tomllib.loads(content.decode("utf-16" if wide else "utf-8-sig"))
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise InputError(
+            f"{path} is not TOML in UTF-8: {error}.\n`pear configs pear_small` prints an example."
+        ) from error
+    try:
+        base = str(settings.pop("base", ""))
+        if base and base not in named:
+            raise unknown_name("config", base, named)
+        if base:
+            # A change of family resets the model's settings, so it has to come first.
+            changes = sorted(flatten(settings), key=lambda item: not item[0].endswith("family"))
+            return override(named[base], dict(changes))
+        if "model" not in settings:
+            raise InputError('it names no model.\nAdd a line such as base = "pear_small".')
+        return from_settings(settings)
+    except InputError as error:
+        raise InputError(f"in {path}, {error}") from error

@@ -1,0 +1,131 @@
+"""From a config and a store to a run that is ready to train."""
+
+import dataclasses
+import hashlib
+import logging
+import math
+from pathlib import Path
+
+import numpy as np
+from flax import nnx
+
+from pear_jax.data.fields import Fields
+from pear_jax.data.statistics import Statistics, measure
+from pear_jax.data.store import Store
+from pear_jax.data.times import DAY, Period, format_duration, parse_duration, usual_step
+from pear_jax.errors import InputError
+from pear_jax.runs.config import Config
+from pear_jax.runs.run import Run, TrainingData
+from pear_jax.runs.weights import assemble, weights_of
+from pear_jax.training.tasks import Task, task_for
+
+_FINGERPRINT_BYTES = 2**28
+
+_log = logging.getLogger(__name__)
+
+
+def draft_run(path: Path, config: Config, store: Store, train: Period, valid: Period | None) -> Run:
+    """A checked run with its length worked out, and placeholders for the slow statistics."""
+    fields = _chosen_fields(config, store)
+    data = TrainingData(
+        grid=store.grid,
+        fields=fields,
+        step=_step(config, store),
+        calendar=store.calendar,
+        train=train,
+        valid=valid,
+        simulated=store.simulated,
+        store=str(Path(store.path).resolve()),
+        fingerprint=_fingerprint(store, fields, train),
+        units=tuple(store.units(name) for name in fields.variables),
+    )
+    names = store.statics if "statics" in config.forecast.forcings else ()
+    statics = store.read_static(names) if names else np.zeros((0, store.grid.size), np.float32)
+    mean = np.zeros((fields.size, store.grid.size), np.float32)
+    run = Run(path, config, data, Statistics.identity(fields.size), statics, mean)
+    run.abstract_model()
+
+    task, recipe = task_for(run), config.training
+    counts = [len(task.sequences(store, train, stage)[0]) for stage in recipe.stages]
+    if not all(counts):
+        length = task.sequence_length(recipe.stages[counts.index(0)])
+        raise InputError(
+            f"{store.path} has no {length} times in a row, {format_duration(data.step)} apart, in "
+            f"{train.format(store.calendar)}.\nTrain on a longer period, or on a longer store."
+        )
+    steps = recipe.steps or max(math.ceil(recipe.epochs * counts[0] / recipe.batch_size), 1)
+    recipe = dataclasses.replace(recipe, steps=steps)
+    return dataclasses.replace(run, config=dataclasses.replace(config, training=recipe))
+
+
+def with_statistics(run: Run, store: Store) -> Run:
+    """Measure the training times. Inherited weights keep the scaling that they learned under."""
+    data, source = run.data, run.config.training.init_from
+    inherited = Run.open(source) if source else None
+    if inherited and (inherited.data.fields, inherited.data.step) != (data.fields, data.step):
+        raise InputError(
+            f"{source} was trained on other variables, levels or another step.\n"
+            "Start from a run that shares them, or drop training.init_from."
+        )
+    indices = np.flatnonzero(data.train.contains(store.times))
+    statistics, time_mean = measure(store, data.fields, indices, data.step, run.config.scaling)
+    statistics = inherited.statistics if inherited else statistics
+    return dataclasses.replace(run, statistics=statistics, time_mean=time_mean)
+
+
+def initial_model(task: Task) -> nnx.Module:
+    """Seeded weights, or those of `training.init_from`."""
+    config = task.run.config
+    model = task.initial_model(nnx.Rngs(config.training.seed))
+    if not config.training.init_from:
+        return model
+    source = Run.open(config.training.init_from)
+    learned, weights = source.checkpoints.read_weights("latest"), weights_of(model)
+    # Noise comes last among the inputs, so adding it only lengthens the first layer.
+    adds_noise = config.forecast.noise > source.config.forecast.noise
+    for name, fresh in weights.items():
+        old = learned.get(name)
+        if old is not None and old.shape == fresh.shape:
+            weights[name] = old
+        elif old is not None and adds_noise and np.less_equal(old.shape, fresh.shape).all():
+            weights[name] = fresh.at[tuple(map(slice, old.shape))].set(old)
+        elif old is None and adds_noise and "noise" in name:
+            continue
+        else:
+            raise InputError(
+                f"{source.path} has no weights of shape {fresh.shape} for {name}.\n"
+                "Use the same model settings, or drop training.init_from."
+            )
+    _log.info("Starting from the weights of %s.", source.path)
+    return assemble(model, weights)
+
+
+def _chosen_fields(config: Config, store: Store) -> Fields:
+    names = config.variables or store.fields.variables
+    upper = tuple(name for name in names if name in store.fields.upper)
+    surface = tuple(name for name in names if name not in upper)
+    levels = tuple(sorted(set(config.levels or store.fields.levels), reverse=True))
+    fields = Fields(surface, upper, levels if upper else ())
+    fields.positions_in(store.fields, store.path)
+    return fields
+
+
+def _step(config: Config, store: Store) -> int:
+    spacing = usual_step(store.times) or DAY
+    step = parse_duration(config.forecast.step) if config.forecast.step else spacing
+    if step % spacing and not np.isin(store.times + step, store.times).any():
+        raise InputError(
+            f"the config steps {format_duration(step)}, but the times in {store.path} lie "
+            f"{format_duration(spacing)} apart.\nPass --set forecast.step={format_duration(spacing)}."
+        )
+    return step
+
+
+def _fingerprint(store: Store, fields: Fields, train: Period) -> str:
+    """A hash of the training times and of evenly spaced states; appending later times keeps it."""
+    indices = np.flatnonzero(train.contains(store.times))
+    digest = hashlib.sha256(store.times[indices].tobytes())
+    count = max(_FINGERPRINT_BYTES // (4 * fields.size * store.grid.size), 2)
+    for index in np.unique(np.linspace(indices[0], indices[-1], count).round().astype(int)):
+        digest.update(store.read([index], fields).tobytes())
+    return digest.hexdigest()

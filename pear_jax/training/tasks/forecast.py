@@ -1,0 +1,107 @@
+"""Learning to forecast: one step or a rollout, alone or as an ensemble."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+from jaxtyping import Array, Float
+
+from pear_jax.data.loader import Arrays, Samples
+from pear_jax.data.store import Store
+from pear_jax.data.times import Period
+from pear_jax.errors import InputError
+from pear_jax.forecasting.stepper import History, Keys, State, appended, folded, stepper_for
+from pear_jax.grids.rotation import rotate
+from pear_jax.runs.config import Stage
+from pear_jax.runs.run import Run
+from pear_jax.training.augmentation import Symmetries
+from pear_jax.training.losses import SPECTRAL_LOSSES, channel_losses, channel_weights
+from pear_jax.training.tasks.interface import Batch, Task
+
+
+class ForecastTask(Task):
+    """An example holds normalised `states` (history, then targets) and each step's `forcings`."""
+
+    def __init__(self, run: Run) -> None:
+        super().__init__(run)
+        self.stepper = stepper_for(run)
+        self.history = run.config.forecast.history
+        training = run.config.training
+        self.loss_names = {stage.loss or training.loss for stage in training.stages}
+        if "crps" in self.loss_names and not run.config.forecast.noise:
+            raise InputError("the crps loss needs members that differ.\nSet forecast.noise=8.")
+
+    def cell_blocks(self) -> int:
+        config = self.run.config
+        if self.loss_names & set(SPECTRAL_LOSSES) or "rotations" in config.training.augment:
+            return 1
+        return config.model.cell_blocks(self.run.data.grid)
+
+    def sequence_length(self, stage: Stage) -> int:
+        return self.history + stage.rollout
+
+    def samples(self, store: Store, period: Period, stage: Stage, training: bool) -> Samples:
+        run = self.run
+        sequences, dropped = self.sequences(store, period, stage)
+        symmetries = Symmetries(store.grid, run.config.training.augment if training else ())
+        signs = run.data.fields.mirror_signs
+
+        def load(index: int, random: np.random.Generator) -> Arrays:
+            states = store.read(sequences[index], run.data.fields)
+            forcings = run.forcings(store.times[sequences[index, self.history - 1 : -1]])
+            states, forcings = symmetries.apply(
+                random, (states, signs), (forcings, run.forcings.mirror_signs)
+            )
+            return {"states": run.statistics.normalise(states), "forcings": forcings}
+
+        return Samples(store.times[sequences[:, self.history - 1]], load, dropped)
+
+    def loss(
+        self, model: nnx.Module, batch: Batch, keys: Keys, stage: Stage, training: bool
+    ) -> Float[Array, "batch"]:
+        recipe = self.run.config.training
+        if training and "rotations" in recipe.augment:
+            batch = jax.vmap(self._turned)(batch, keys)
+        members = recipe.members if stage.loss == "crps" else 1
+        keys = jax.vmap(lambda key: jax.random.split(key, members))(keys).ravel()
+        targets = batch["states"][:, self.history :]
+        inputs = {
+            name: jnp.repeat(x.swapaxes(0, 1), members, axis=1)
+            for name, x in batch.items()
+            if name != "states"
+        }
+
+        def advance(history: History, step: tuple[Array, Batch, State]) -> tuple[History, Array]:
+            number, inputs, target = step
+            state = self.predict(model, history, inputs, folded(keys, number), training)
+            ensemble = state.reshape(-1, members, *state.shape[1:])
+            return appended(history, state), self._error(ensemble, target, stage)
+
+        history = jnp.repeat(batch["states"][:, : self.history], members, axis=0)
+        steps = (jnp.arange(stage.rollout), inputs, targets.swapaxes(0, 1))
+        if stage.rollout == 1:
+            return advance(history, jax.tree.map(lambda x: x[0], steps))[1]
+        if self.run.config.execution.rematerialise:
+            advance = jax.checkpoint(advance, prevent_cse=False)
+        return jax.lax.scan(advance, history, steps)[1].mean(axis=0)
+
+    def predict(
+        self, model: nnx.Module, history: History, inputs: Batch, keys: Keys, training: bool
+    ) -> State:
+        """One step. `inputs` holds that step's slice of every array but the states."""
+        return self.stepper(model, history, inputs["forcings"], keys, training=training)
+
+    def _error(
+        self, members: Float[Array, "batch member channel cell"], target: State, stage: Stage
+    ) -> Float[Array, "batch"]:
+        config, data = self.run.config, self.run.data
+        if config.forecast.increment:
+            members, target = (x / self.stepper.increment_scale for x in (members, target))
+        name, area_weighted = stage.loss or config.training.loss, config.training.area_weighted
+        losses = channel_losses(name, members, target, data.grid, area_weighted)
+        return (losses * channel_weights(data.fields, config.training)).sum(axis=-1)
+
+    def _turned(self, example: Batch, key: Array) -> Batch:
+        degrees = jax.random.uniform(key, maxval=360)
+        grid = self.run.data.grid
+        return {name: rotate(x, degrees, grid) if x.size else x for name, x in example.items()}

@@ -1,0 +1,67 @@
+"""A task says what an example is and what it costs; the loop does the rest."""
+
+import abc
+
+import numpy as np
+from flax import nnx
+from jaxtyping import Array, Float, Int, Key
+
+from pear_jax.data.loader import Arrays, Samples
+from pear_jax.data.store import Store
+from pear_jax.data.times import Period, find_sequences
+from pear_jax.runs.config import Stage
+from pear_jax.runs.run import Run
+
+Batch = dict[str, Array]
+
+
+class Task(abc.ABC):
+    """Construction is cheap and checks the run; it also happens before statistics are known."""
+
+    def __init__(self, run: Run) -> None:
+        self.run = run
+
+    def initial_model(self, rngs: nnx.Rngs) -> nnx.Module:
+        return self.run.config.model.build(self.run.signature, rngs)
+
+    def cell_blocks(self) -> int:
+        """Into how many blocks the cells can be cut, if the loss works on a part of the globe."""
+        return 1
+
+    def sequence_length(self, stage: Stage) -> int:
+        """How many consecutive times one example spans."""
+        return 1
+
+    @abc.abstractmethod
+    def samples(self, store: Store, period: Period, stage: Stage, training: bool) -> Samples:
+        """The examples that lie wholly inside `period`, as dicts of NumPy arrays."""
+
+    @abc.abstractmethod
+    def loss(
+        self,
+        model: nnx.Module,
+        batch: Batch,
+        keys: Key[Array, "batch"],
+        stage: Stage,
+        training: bool,
+    ) -> Float[Array, "batch"]:
+        """Each example's loss, drawing from its own key. In training, weights may be bfloat16."""
+
+    def example(self, store: Store, stage: Stage) -> Arrays:
+        """One example, for its shapes."""
+        first = store.times[self.sequences(store, self.run.data.train, stage)[0][0]]
+        samples = self.samples(store, Period(int(first[0]), int(first[-1])), stage, False)
+        return samples.load(0, np.random.default_rng(0))
+
+    def sequences(
+        self, store: Store, period: Period, stage: Stage
+    ) -> tuple[Int[np.ndarray, "sample time"], int]:
+        """The store's indices for each example, and the count of those lost to gaps."""
+        inside = np.flatnonzero(period.contains(store.times))
+        times, length = store.times[inside], self.sequence_length(stage)
+        found = inside[find_sequences(times, self.run.data.step, length)]
+        if times.size < 2:
+            return found, 0
+        spacing, span = np.gcd.reduce(np.diff(times)), (length - 1) * self.run.data.step
+        unbroken = max((times[-1] - span - times[0]) // spacing + 1, 0)
+        return found, int(unbroken) - len(found)

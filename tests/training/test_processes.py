@@ -1,0 +1,123 @@
+"""Real processes on loopback, with emulated devices."""
+
+import random
+import shutil
+import signal
+import socket
+import time
+
+import numpy as np
+import pytest
+
+from pear_jax.runs.run import Run
+from pear_jax.runs.settings import to_toml
+from pear_jax.training.session import train
+from tests.toys import RICH, finish, losses, rows, start_python, tiny_config
+
+pytestmark = pytest.mark.slow
+
+STEPS = 40
+CONFIG = tiny_config(*RICH, f"steps={STEPS}", "learning_rate=1e-3", "valid_samples=0")
+
+
+@pytest.fixture(scope="module")
+def unbroken(wave_store, tmp_path_factory):
+    return train(CONFIG, wave_store, tmp_path_factory.mktemp("unbroken") / "run")
+
+
+@pytest.fixture
+def trainer(wave_store, tmp_path):
+    (tmp_path / "config.toml").write_text(to_toml(CONFIG))
+    started = []
+
+    def start(*flags, devices=1):
+        places = (
+            "--config",
+            tmp_path / "config.toml",
+            "--data",
+            wave_store,
+            "--out",
+            tmp_path / "run",
+        )
+        started.append(start_python("-m", "pear_jax", "train", *places, *flags, devices=devices))
+        return started[-1]
+
+    yield start
+    for process in started:
+        process.kill()
+        process.communicate()
+
+
+def two_hosts(trainer, *flags):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    shared = ("--coordinator", f"127.0.0.1:{port}", "--hosts", 2, "--host-timeout", 30, *flags)
+    return [trainer(*shared, "--host-id", host) for host in (0, 1)]
+
+
+def wait_for(condition, process):
+    deadline = time.monotonic() + 300
+    while not condition():
+        assert process.poll() is None, process.communicate()[0]
+        assert time.monotonic() < deadline
+        time.sleep(0.002)
+
+
+def saved_step(run):
+    steps = [int(path.name) for path in run.glob("checkpoints/[0-9]*")]
+    return max(steps, default=0)
+
+
+@pytest.mark.parametrize(
+    "layout",
+    [(), ("--devices-per-sample", 2, "--set", "shard_optimiser=true", "rematerialise=true")],
+)
+def test_four_devices_match_one_and_resume_on_one(trainer, unbroken, wave_store, tmp_path, layout):
+    output = finish(trainer("--steps", 20, *layout, devices=4))
+    assert f"Devices: 4 (cpu), {2 if layout else 1} per sample" in output
+    train(CONFIG, wave_store, tmp_path / "run")
+    np.testing.assert_allclose(losses(tmp_path / "run"), losses(unbroken.path), atol=1e-4, rtol=0)
+
+
+def test_a_host_that_dies_ends_the_other_and_a_restart_goes_on(trainer, unbroken, tmp_path):
+    run = tmp_path / "run"
+    first, second = two_hosts(trainer, "--set", "checkpoint_every=2")
+    wait_for(lambda: saved_step(run) >= 2, second)
+    second.kill()
+    first.communicate(timeout=120)
+    assert first.returncode != 0
+    step = saved_step(run)
+    assert step < STEPS
+
+    restarted = two_hosts(trainer, "--devices-per-sample", 2, "--set", "shard_optimiser=true")
+    first_output, second_output = map(finish, restarted)
+    assert f"steps {step + 1} to {STEPS}" in first_output
+    assert "Resuming" not in second_output
+    np.testing.assert_allclose(losses(run), losses(unbroken.path), atol=1e-4, rtol=0)
+
+
+def test_kills_at_random_moments_change_no_bit(trainer, unbroken, tmp_path):
+    run, chance = tmp_path / "run", random.Random(0)
+    for during_a_save in (True, False, True):
+        before, process = saved_step(run), trainer("--set", "checkpoint_every=1")
+        wait_for(lambda before=before: saved_step(run) > before, process)
+        time.sleep(chance.uniform(0, 0.1))
+        if during_a_save:
+            wait_for(lambda: any(run.glob("checkpoints/.*partial")), process)
+        process.kill()
+        finish(process, -signal.SIGKILL)
+
+    before, process = saved_step(run), trainer("--set", "checkpoint_every=2")
+    wait_for(lambda: saved_step(run) > before, process)
+    process.terminate()
+    finish(process, 128 + signal.SIGTERM)
+    assert before < saved_step(run) == rows(run)[-1]["step"] < STEPS
+
+    moved = shutil.move(run, tmp_path / "moved")
+    resumed = train(CONFIG, Run.open(moved).data.store, moved)
+    assert rows(moved) == rows(unbroken.path)
+    np.testing.assert_equal(
+        resumed.checkpoints.read(STEPS, "model", "training")[1],
+        unbroken.checkpoints.read(STEPS, "model", "training")[1],
+    )
