@@ -10,6 +10,7 @@ import tyro
 from rich import progress as bars
 from rich.console import Console
 
+from pear_jax.allocator import retain_freed_memory
 from pear_jax.errors import InputError
 from pear_jax.progress import Update, shown_by
 
@@ -23,6 +24,7 @@ def run_command(
     program: str | None = None,
 ) -> int:
     """Call `command` with flags read from its signature, and return the exit code."""
+    retain_freed_memory()
     logger = logging.getLogger("pear_jax")
     handler, level, propagate = _Notices(), logger.level, logger.propagate
     logger.addHandler(handler)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float, Key
 
@@ -48,6 +49,9 @@ class Stepper:
     def baselines(self) -> list[Predictor]:
         """Predictors that this kind of model should be scored beside."""
         return []
+
+    def explain_failure(self, history: np.ndarray, times: np.ndarray) -> None:
+        """Called when a step from `history` was not finite, to raise an error that says more."""
 
     def network(
         self,

@@ -47,6 +47,7 @@ class TrainingData:
     fingerprint: str | None = None
     units: tuple[str, ...] = ()
     """Of each variable."""
+    statics: tuple[str, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         return dataclasses.asdict(self) | {"grid": grid_to_dict(self.grid)}
@@ -59,6 +60,7 @@ class TrainingData:
             "train": Period(**record["train"]),
             "valid": record["valid"] and Period(**record["valid"]),
             "units": tuple(record["units"]),
+            "statics": tuple(record["statics"]),
         }
         return cls(**(record | typed))
 

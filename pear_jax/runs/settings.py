@@ -59,6 +59,8 @@ def override(config: Config, changes: Mapping[str, Any] | Iterable[str]) -> Conf
         if name == "family" and value != parent[name]:
             parent.clear()
             parent.update(to_settings(family_config(str(value))()))
+        if isinstance(value, _Typed) and value.startswith(("[{", "{")):
+            value = value.read_as(dict)  # Tables are read at once, so that later keys reach in.
         parent[name] = to_settings(value)
     return from_settings(settings)
 

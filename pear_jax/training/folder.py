@@ -68,6 +68,7 @@ def _identity(run: Run) -> dict[str, Any]:
         "the store's grid": data.grid,
         "the store's variables": data.fields.variables,
         "the store's levels": data.fields.levels,
+        "the store's static fields": data.statics,
         "--train": data.train.format(data.calendar),
         "--valid": data.valid and data.valid.format(data.calendar),
     }

@@ -38,8 +38,9 @@ def draft_run(path: Path, config: Config, store: Store, train: Period, valid: Pe
         store=str(Path(store.path).resolve()),
         fingerprint=_fingerprint(store, fields, train),
         units=tuple(store.units(name) for name in fields.variables),
+        statics=tuple(store.statics),
     )
-    names = store.statics if "statics" in config.forecast.forcings else ()
+    names = data.statics
     statics = store.read_static(names) if names else np.zeros((0, store.grid.size), np.float32)
     mean = np.zeros((fields.size, store.grid.size), np.float32)
     run = Run(path, config, data, Statistics.identity(fields.size), statics, mean)
@@ -116,7 +117,8 @@ def _step(config: Config, store: Store) -> int:
     if step % spacing and not np.isin(store.times + step, store.times).any():
         raise InputError(
             f"the config steps {format_duration(step)}, but the times in {store.path} lie "
-            f"{format_duration(spacing)} apart.\nPass --set forecast.step={format_duration(spacing)}."
+            f"{format_duration(spacing)} apart.\n"
+            f"Pass --set forecast.step={format_duration(spacing)}."
         )
     return step
 
