@@ -7,6 +7,7 @@ from pear_jax.models.interface import ModelConfig
 
 FAMILIES = {
     "pear": "pear:PearConfig",
+    "pear_plus": "pear_plus:PearPlusConfig",
     "pangu": "pangu:PanguConfig",
     "kai": "kai:KaiConfig",
     "isolatitude": "isolatitude:IsolatitudeConfig",

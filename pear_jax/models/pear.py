@@ -5,25 +5,22 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 from flax import nnx
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from pear_jax.errors import InputError
 from pear_jax.grids import Grid, HealpixGrid
 from pear_jax.grids.windows import WindowGrid
 from pear_jax.layers.elementary import LayerNorm
-from pear_jax.layers.patches import Downsample, PatchEmbedding, PatchRecovery, Upsample
+from pear_jax.layers.patches import Downsample, Upsample
 from pear_jax.layers.transformer import Block, SharedBias, Stage
 from pear_jax.layers.windows import NestedWindows, from_window_order, to_window_order
 from pear_jax.models.interface import ModelConfig, Signature, Surface, Upper
-
-Tokens = Float[Array, "batch token_level token c"]
-
-PATCH_DEPTH = 2
+from pear_jax.models.patched import PatchedModel, Tokens, check_sizes
 
 
 @dataclass(frozen=True)
-class PearConfig(ModelConfig):
-    """The defaults are the published model."""
+class HealpixUConfig(ModelConfig):
+    """The sizes of a U of windowed blocks on HEALPix, as PEAR and PEAR+ both are."""
 
     width: int = 48
     """Channels of a fine token; a coarse one has twice as many."""
@@ -41,14 +38,7 @@ class PearConfig(ModelConfig):
             value = getattr(self, name)
             if value < 1 or 4 ** round(math.log(value, 4)) != value:
                 raise InputError(f"model.{name} is {value}.\nUse a power of 4: 4, 16, 64, ...")
-        if min(self.width, self.heads) < 1 or self.width % self.heads:
-            raise InputError(
-                f"model.width {self.width} does not divide into {self.heads} heads.\n"
-                "Use a width that is a multiple of model.heads."
-            )
-
-    def build(self, signature: Signature, rngs: nnx.Rngs) -> "Pear":
-        return Pear(self, signature, rngs)
+        check_sizes(self.width, self.heads, self.depths)
 
     def token_grids(self, grid: Grid) -> tuple[HealpixGrid, HealpixGrid]:
         """The grids of the fine and the coarse tokens."""
@@ -64,11 +54,28 @@ class PearConfig(ModelConfig):
         _, coarse = self.token_grids(grid)
         return coarse.size // WindowGrid.fitted(coarse, 1, self.window).cells
 
+
+@dataclass(frozen=True)
+class PearConfig(HealpixUConfig):
+    """The defaults are the published model, with its three oddities."""
+
+    level_offset: bool = True
+    """With an odd number of levels, a token's output levels sit one above its input levels."""
+    mask_border: bool = True
+    """The shift's mask parts neighbouring tokens along a circle in the far south."""
+    flat_roll: bool = True
+    """The shift spills from ring to ring, which breaks the symmetry under quarter turns."""
+
+    def build(self, signature: Signature, rngs: nnx.Rngs) -> "Pear":
+        return Pear(self, signature, rngs)
+
     def stage(
         self, grid: HealpixGrid, levels: int, scale: int, depth: int, rngs: nnx.Rngs
     ) -> nnx.Module:
         """`depth` blocks, `scale` times as wide as the fine ones. Variants override this."""
-        windows = WindowGrid.fitted(grid, levels, self.window)
+        windows = WindowGrid.fitted(
+            grid, levels, self.window, flat_roll=self.flat_roll, mask_border=self.mask_border
+        )
         width, heads = scale * self.width, scale * self.heads
         blocks = [
             Block(
@@ -95,56 +102,25 @@ class NestedStage(Stage):
         return from_window_order(x, self.windows)
 
 
-class Pear(nnx.Module):
+class Pear(PatchedModel):
     """Embed patches, attend at two resolutions in a U shape, and recover the fields."""
 
     def __init__(self, config: PearConfig, signature: Signature, rngs: nnx.Rngs) -> None:
         fine, coarse = config.token_grids(signature.grid)
-        width, patch = config.width, config.patch
+        super().__init__(signature, config.patch, config.width, config.level_offset, rngs)
         self.signature = signature
-        self.upper_levels = math.ceil(signature.levels / PATCH_DEPTH) if signature.upper_in else 0
-        filled = bool(signature.surface_in) + self.upper_levels
-        # Windows are two levels deep, so an odd stack gets one empty level on top.
-        self.token_levels = levels = filled + filled % 2 if filled > 1 else 1
-
-        def patches(kind: type, variables: int, depth: int, width: int) -> nnx.Module | None:
-            return kind(variables, depth, patch, width, rngs) if variables else None
-
-        self.embed_surface = patches(PatchEmbedding, signature.surface_in, 1, width)
-        self.embed_upper = patches(PatchEmbedding, signature.upper_in, PATCH_DEPTH, width)
+        width, levels = config.width, self.token_levels
         self.encoder = config.stage(fine, levels, 1, config.depths[0], rngs)
         self.down = Downsample(width, rngs)
         self.processor = config.stage(coarse, levels, 2, config.depths[1], rngs)
         self.norm = LayerNorm(2 * width)
         self.up = Upsample(width, rngs)
         self.decoder = config.stage(fine, levels, 1, config.depths[2], rngs)
-        self.recover_surface = patches(PatchRecovery, signature.surface_out, 1, 2 * width)
-        self.recover_upper = patches(PatchRecovery, signature.upper_out, PATCH_DEPTH, 2 * width)
 
     def __call__(
         self, surface: Surface, upper: Upper, key: PRNGKeyArray | None = None
     ) -> tuple[Surface, Upper]:
+        self.signature.check_inputs(surface, upper)
         skip = self.encoder(self.embed(surface, upper), key)
         x = self.up(self.norm(self.processor(self.down(skip), key)))
         return self.recover(jnp.concatenate([skip, self.decoder(x, key)], axis=-1))
-
-    def embed(self, surface: Surface, upper: Upper) -> Tokens:
-        self.signature.check_inputs(surface, upper)
-        levels = []
-        if self.embed_surface is not None and surface is not None:
-            levels.append(self.embed_surface(surface[:, :, None]))
-        if self.embed_upper is not None:
-            levels.append(self.embed_upper(upper))
-        x = jnp.concatenate(levels, axis=1)
-        return jnp.pad(x, ((0, 0), (0, self.token_levels - x.shape[1]), (0, 0), (0, 0)))
-
-    def recover(self, x: Tokens) -> tuple[Surface, Upper]:
-        surface = upper = None
-        if self.recover_surface is not None:
-            surface = self.recover_surface(x[:, :1])[:, :, 0]
-        if self.recover_upper is not None:
-            first = int(self.embed_surface is not None)
-            upper = self.recover_upper(x[:, first : first + self.upper_levels])
-            # As published: the padding went before the levels, yet the last one is dropped.
-            upper = upper[:, :, : self.signature.levels]
-        return surface, upper

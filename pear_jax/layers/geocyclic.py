@@ -1,0 +1,87 @@
+"""Convolutions on a latitude-longitude grid that carry on round the globe and over the poles."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+from jaxtyping import Array, Float
+
+Image = Float[Array, "batch row column c"]
+
+truncated_normal = nnx.initializers.truncated_normal(0.02)
+
+
+@dataclass(frozen=True)
+class Padding:
+    """Geocyclic padding (Cheon et al., 2024), or plain zeros."""
+
+    geocyclic: bool = True
+    pole_rows: bool = False
+    """Whether the outermost rows lie on the poles, and so have no mirror image."""
+
+    def __call__(self, x: Image, rows: int, columns: int) -> Image:
+        if not self.geocyclic:
+            return jnp.pad(x, ((0, 0), (rows, rows), (columns, columns), (0, 0)))
+        if rows:
+            first, last = int(self.pole_rows), x.shape[1] - self.pole_rows
+            before, after = x[:, first : first + rows], x[:, last - rows : last]
+            x = jnp.concatenate([_across_the_pole(before), x, _across_the_pole(after)], axis=1)
+        return jnp.pad(x, ((0, 0), (0, 0), (columns, columns), (0, 0)), mode="wrap")
+
+
+def _across_the_pole(rows: Image) -> Image:
+    return jnp.roll(rows[:, ::-1], rows.shape[2] // 2, axis=2)
+
+
+class Convolution(nnx.Module):
+    """Keeps the image's size. Without `outputs` it is depthwise: each channel by itself.
+
+    Up to `dense_up_to` channels, a depthwise kernel runs as a dense one that is zero off the
+    diagonal. XLA's CPU back end does those extra products in half the time.
+    """
+
+    def __init__(
+        self,
+        size: tuple[int, int],
+        inputs: int,
+        outputs: int | None = None,
+        *,
+        padding: Padding,
+        dense_up_to: int = 4,
+        rngs: nnx.Rngs,
+    ) -> None:
+        shape = (*size, inputs, outputs) if outputs else (*size, 1, inputs)
+        self.kernel = nnx.Param(truncated_normal(rngs.params(), shape, jnp.float32))
+        self.bias = nnx.Param(jnp.zeros(shape[-1]))
+        self.padding = padding
+        self.diagonal = not outputs and inputs <= dense_up_to
+
+    def __call__(self, x: Image) -> Image:
+        kernel = self.kernel[...]
+        if self.diagonal:
+            kernel *= jnp.eye(x.shape[-1], dtype=kernel.dtype)
+        rows, columns, group, _ = kernel.shape
+        padded = self.padding(x, rows // 2, columns // 2)
+        y = jax.lax.conv_general_dilated(
+            padded,
+            kernel,
+            window_strides=(1, 1),
+            padding="VALID",
+            dimension_numbers=("NHWC", "HWIO", "NHWC"),
+            feature_group_count=x.shape[-1] // group,
+        )
+        return y + self.bias[...]
+
+
+def coarsen(x: Image) -> Image:
+    """The mean of each 2 x 2 cells."""
+    batch, rows, columns, width = x.shape
+    return x.reshape(batch, rows // 2, 2, columns // 2, 2, width).mean(axis=(2, 4))
+
+
+def refine(x: Image, factor: int, padding: Padding) -> Image:
+    """Bilinear interpolation to `factor` times the rows and columns."""
+    batch, rows, columns, width = x.shape
+    shape = (batch, (rows + 2) * factor, (columns + 2) * factor, width)
+    return jax.image.resize(padding(x, 1, 1), shape, "linear")[:, factor:-factor, factor:-factor]

@@ -1,0 +1,47 @@
+"""An MLP that also sees how the tokens around each token vary."""
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+from jaxtyping import Array, Float
+
+from pear_jax.grids import HealpixGrid
+from pear_jax.grids.stencils import DERIVATIVES, stencils
+from pear_jax.layers.elementary import Linear
+from pear_jax.layers.permutation import gather_tokens, local_rows
+
+fan_in_normal = nnx.initializers.lecun_normal()
+
+
+def derivatives(
+    x: Float[Array, "batch cell c"], grid: HealpixGrid
+) -> Float[Array, "batch cell derivative*c"]:
+    """Each channel's slopes and curvatures along east and north."""
+    table, (batch, cells, width) = stencils(grid), x.shape
+    near = gather_tokens(x.swapaxes(0, 1).reshape(cells, -1), table.cells.ravel())
+    near = near.reshape(-1, table.cells.shape[1], batch * width)
+    result = local_rows(table.weights).astype(x.dtype) @ near
+    return result.reshape(-1, batch, width).swapaxes(0, 1).reshape(batch, cells, -1)
+
+
+class LocalMlp(nnx.Module):
+    """A gated MLP of each token and of the derivatives of `mixed` blends of its channels.
+
+    The gate multiplies one feature by another, as advection multiplies a wind by a slope.
+    Derivatives know no window borders, and mean the same on every face.
+    """
+
+    def __init__(self, grid: HealpixGrid, width: int, mixed: int, rngs: nnx.Rngs) -> None:
+        self.grid = grid
+        self.blend = (
+            Linear(width, mixed, bias=False, init=fan_in_normal, rngs=rngs) if mixed else None
+        )
+        inputs = width + DERIVATIVES * mixed
+        self.gate = Linear(inputs, width, init=fan_in_normal, rngs=rngs)
+        self.value = Linear(inputs, width, init=fan_in_normal, rngs=rngs)
+        self.contract = Linear(width, width, rngs=rngs)
+
+    def __call__(self, x: Float[Array, "batch cell c"]) -> Float[Array, "batch cell c"]:
+        if self.blend is not None:
+            x = jnp.concatenate([x, derivatives(self.blend(x), self.grid)], axis=-1)
+        return self.contract(jax.nn.silu(self.gate(x)) * self.value(x))

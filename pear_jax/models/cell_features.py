@@ -1,0 +1,17 @@
+"""A model's (surface, upper) pair as one vector for each cell."""
+
+from jaxtyping import Array, Float
+
+from pear_jax.models.channels import split_channels, stack_channels
+from pear_jax.models.interface import Signature, Surface, Upper
+
+
+def to_cell_features(surface: Surface, upper: Upper) -> Float[Array, "batch cell channel"]:
+    """The surface goes last, so that noise added to a trained model only lengthens the vector."""
+    return stack_channels(upper, surface).swapaxes(1, 2)
+
+
+def from_cell_features(
+    x: Float[Array, "batch cell channel"], signature: Signature
+) -> tuple[Surface, Upper]:
+    return split_channels(x.swapaxes(1, 2), signature.surface_out, signature.levels)
