@@ -1,0 +1,90 @@
+"""`pear evaluate`."""
+
+from pathlib import Path
+from typing import Literal
+
+
+def main(
+    runs: list[Path],
+    /,
+    *,
+    data: list[Path],
+    out: Path,
+    period: str | None = None,
+    lead: str = "10d",
+    starts: str | None = None,
+    every: str | None = None,
+    grid: str | None = None,
+    regions: tuple[str, ...] | None = None,
+    members: int = 1,
+    ridge: bool = False,
+    train: str | None = None,
+    maps: tuple[str, ...] | None = None,
+    diagnostics: bool = True,
+    points: tuple[str, ...] | None = None,
+    detail_leads: tuple[str, ...] = (),
+    block: str = "2d",
+    checkpoint: Literal["latest", "best"] = "latest",
+    batch_size: int | None = None,
+    seed: int = 0,
+    overwrite: bool = False,
+) -> None:
+    """Score runs beside persistence and climatology; write scores.nc, scores.csv and report.html.
+
+    Args:
+        runs: Folders that `pear train` wrote. With none, the baselines alone are scored.
+        data: The store that is the truth, then any stores on other runs' grids to start them from.
+        out: The folder to write.
+        period: START/END, holding both starts and truths. By default the runs' validation period.
+        lead: The longest lead, like 10d or 72h.
+        starts: START/END or one time: start only from these times of the period.
+        every: Thin the start times to one in this long, like 1d or 30h.
+        grid: The grid to score on, like H32 or 1.5. By default that of the first store.
+        regions: Beside the globe: names like europe, or name=south,north,west,east. By default the
+            tropics and both extratropics.
+        members: The ensemble size for runs with noise inputs; adds CRPS, spread and ranks.
+        ridge: Add linear baselines from one and from two input times.
+        train: START/END to fit climatology and ridge on. By default the first run's training.
+        maps: Fields to map, like 2m_temperature or geopotential@500. By default each variable at
+            one level; the bare flag means none.
+        diagnostics: Leave out spectra, balance, drift and point series.
+        points: Places for time series, as name=latitude,longitude.
+        detail_leads: Leads for maps, spectra and balance. By default near 1d, 3d, 5d and 10d.
+        block: The length of the bootstrap's blocks of start times.
+        checkpoint: Which weights to score; best is by validation loss.
+        batch_size: Forecasts made at once. Lower it if memory runs out.
+        seed: For ensemble noise and the bootstrap.
+        overwrite: Replace what is at --out.
+    """
+    # Imported here, so that --help and a refused --out answer at once.
+    from pear_jax.outputs import check_output
+
+    check_output(out, overwrite, inputs := (*runs, *data))
+
+    from pear_jax.reports.evaluation import summary, write_evaluation
+    from pear_jax.verification.evaluate import evaluate
+    from pear_jax.verification.places import DEFAULT_POINTS, DEFAULT_REGIONS
+
+    scores = evaluate(
+        runs,
+        data,
+        period,
+        lead,
+        starts=starts,
+        every=every,
+        grid=grid,
+        regions=DEFAULT_REGIONS if regions is None else regions,
+        members=members,
+        ridge=ridge,
+        train=train,
+        maps=maps,
+        diagnostics=diagnostics,
+        points=DEFAULT_POINTS if points is None else points,
+        detail_leads=detail_leads,
+        block=block,
+        checkpoint=checkpoint,
+        batch_size=batch_size,
+        seed=seed,
+    )
+    report = write_evaluation(scores, out, overwrite, inputs)
+    print(f"{summary(scores)}\n\nReport: {report}")

@@ -1,0 +1,251 @@
+"""The files of an evaluation: scores.nc, scores.csv and report.html."""
+
+import json
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from pear_jax.grids import grid_from_dict
+from pear_jax.outputs import PathLike, staged_output
+from pear_jax.reports import style
+from pear_jax.reports.charts import Axis, Line, chart
+from pear_jax.reports.field_views import FieldView, spectrum_charts
+from pear_jax.reports.globe import outlines
+from pear_jax.reports.page import (
+    Content,
+    banner,
+    choice,
+    chooser,
+    facts,
+    legend,
+    page,
+    panels,
+    section,
+    swatch,
+    table,
+    tag,
+)
+from pear_jax.reports.scorecard import score_table, scorecard, table_leads
+from pear_jax.reports.tables import write_csv
+from pear_jax.verification.metrics import METRICS
+
+_HEADLINES = (
+    "mean_sea_level_pressure",
+    "geopotential at 500 hPa",
+    "temperature at 850 hPa",
+    "2m_temperature",
+)
+
+
+def write_evaluation(
+    scores: xr.Dataset, out: PathLike, overwrite: bool = False, inputs: Iterable[PathLike] = ()
+) -> Path:
+    """Write the result of `evaluate` into the folder `out`, and return the report's path."""
+    with staged_output(out, overwrite, inputs) as folder:
+        folder.mkdir()
+        numeric = (name for name, array in scores.data_vars.items() if array.dtype.kind in "fi")
+        try:
+            packing = {name: {"zlib": True, "complevel": 1} for name in numeric}
+            scores.to_netcdf(folder / "scores.nc", engine="netcdf4", encoding=packing)
+        except RuntimeError as error:  # How the NetCDF library reports a full disk.
+            raise OSError(
+                f"{out} could not be written ({error}).\nCheck the free space."
+            ) from error
+        write_csv(scores, folder / "scores.csv")
+        (folder / "report.html").write_text(render_report(scores), encoding="utf-8")
+    return Path(out) / "report.html"
+
+
+def headline_fields(scores: xr.Dataset, most: int = 2) -> list[int]:
+    """The places of the fields that forecasters look at first."""
+    names = scores["field"].values.tolist()
+    mapped = scores["map_field"].values.tolist() if "map_field" in scores.coords else []
+    wanted = dict.fromkeys(name for name in (*_HEADLINES, *mapped, *names) if name in names)
+    return [names.index(name) for name in list(wanted)[:most]]
+
+
+def summary(scores: xr.Dataset) -> str:
+    """The headline RMSEs as plain text, for a terminal."""
+    tables, leads = [], table_leads(scores, 6)
+    origin = ", simulated data" if scores.attrs["simulated"] else ""
+    width = max(map(len, scores["model"].values.tolist())) + 2
+    for index in headline_fields(scores):
+        rmse = scores["rmse"].isel(field=index, lead_hours=leads, region=0)
+        rows = {"": map(style.lead_label, rmse["lead_hours"].values)}
+        rows |= {str(row["model"].values): map(style.number, row.values) for row in rmse}
+        lines = (
+            f"{name:<{width}}" + "".join(f"{cell:>10}" for cell in row)
+            for name, row in rows.items()
+        )
+        title = f"RMSE of {rmse['field'].values} ({rmse['units'].values}{origin})"
+        tables.append("\n".join([title, *lines]))
+    return "\n\n".join(tables)
+
+
+def render_report(scores: xr.Dataset) -> str:
+    attrs, names = scores.attrs, scores["model"].values.tolist()
+    scores = scores.assign_coords(
+        units=("field", list(map(style.units_label, scores["units"].values)))
+    )
+    pens = style.pens([*names, "truth"])
+    own = [name for name, role in zip(names, scores["role"].values, strict=True) if role == "model"]
+    return page(
+        f"Evaluation of {', '.join(own) or 'the baselines'}",
+        banner(
+            tag("b", "Simulated data. "),
+            "The truth here comes from an idealised simulation, not from observed weather.",
+            kind="simulated",
+        )
+        if attrs["simulated"]
+        else None,
+        (banner(tag("b", "Warning. "), text) for text in attrs["warnings"].splitlines()),
+        facts(
+            {
+                "Truth": attrs["data"],
+                "Period": attrs["period"].replace("/", " to ").replace("T", " "),
+                "Start times": str(attrs["starts"]),
+                "Longest lead": style.lead_label(float(scores["lead_hours"][-1])),
+                "Scored on": f"{attrs['grid']}, weighted by area",
+            }
+        ),
+        _headlines(scores, pens),
+        scorecard(scores),
+        _fields(scores, pens),
+        _dynamics(scores, pens),
+        _method(scores, pens),
+    )
+
+
+def _headlines(scores: xr.Dataset, pens: Mapping[str, style.Pen]) -> Content:
+    fields = (scores.isel(field=index) for index in headline_fields(scores))
+    tables = (
+        tag(
+            "div",
+            tag("h3", str(field["field"].values), " ", tag("small", str(field["units"].values))),
+            score_table(field, "rmse", pens, 4),
+        )
+        for field in fields
+    )
+    return section(
+        "Global RMSE",
+        "Lower is better, and the best at each lead is bold. ± is the 95% interval.",
+        tag("div", tables, class_="tables"),
+    )
+
+
+def _fields(scores: xr.Dataset, pens: Mapping[str, style.Pen]) -> Content:
+    grid = grid_from_dict(json.loads(scores.attrs["grid_definition"]))
+    mapped = scores["map_field"].values.tolist() if "map_field" in scores.coords else []
+    names, chosen = scores["field"].values.tolist(), headline_fields(scores)[0]
+    suffix = " (with maps)" if len(mapped) < len(names) else ""
+    options = {index: name + suffix * (name in mapped) for index, name in enumerate(names)}
+    views = (
+        choice(
+            "field", index, FieldView(scores.isel(field=index), pens, grid).render(), chosen=chosen
+        )
+        for index in options
+    )
+    return tag(
+        "section",
+        outlines(coasts=not scores.attrs["simulated"]) if mapped else None,
+        tag("div", chooser("field", "Field", options, chosen), legend(pens), class_="bar"),
+        views,
+        id="fields",
+    )
+
+
+def _dynamics(scores: xr.Dataset, pens: Mapping[str, style.Pen]) -> Content:
+    shown = legend({name: pens[name] for name in scores["source"].values.tolist()})
+    parts = []
+    if "kinetic_energy" in scores:
+        levels = scores["wind_level"].values
+        chosen = int(np.abs(levels - 500).argmin())
+        energy = (scores["kinetic_energy"].isel(wind_level=index) for index in range(levels.size))
+        spectra = (spectrum_charts(at_level, pens, "m² s⁻²") for at_level in energy)
+        parts.append(
+            section(
+                "Kinetic-energy spectrum",
+                "Energy per unit mass at each degree; the sum is the global mean of ½|V|².",
+                chooser("level", "Level", dict(enumerate(f"{p:g} hPa" for p in levels)), chosen),
+                shown,
+                (choice("level", index, view, chosen=chosen) for index, view in enumerate(spectra)),
+            )
+        )
+    if "wind_ratio" in scores:
+        parts.append(
+            section(
+                "Geostrophic balance",
+                "Mean speeds poleward of 20°, by level. The geostrophic wind follows from the "
+                "geopotential, and the ageostrophic wind is the rest. A ratio above the truth's "
+                "means that a model's wind and mass fields have come apart.",
+                shown,
+                _balance(scores, pens, "wind_ratio", "Ageostrophic over geostrophic", ""),
+                _balance(scores, pens, "geostrophic_wind", "Geostrophic", "m s⁻¹"),
+                _balance(scores, pens, "ageostrophic_wind", "Ageostrophic", "m s⁻¹"),
+            )
+        )
+    return parts
+
+
+def _balance(
+    scores: xr.Dataset, pens: Mapping[str, style.Pen], name: str, title: str, units: str
+) -> Content:
+    values, levels, sources = (
+        scores[name].values,
+        scores["wind_level"].values,
+        scores["source"].values,
+    )
+    y = Axis(units, include=(0,), limits=(0, 10 * np.fmax.reduce(values[-1], axis=None)))
+    return panels(
+        chart(
+            f"{title}, {style.lead_label(hours)}",
+            [
+                Line(source, pens[source], levels, values[i, detail])
+                for i, source in enumerate(sources)
+            ],
+            Axis("pressure (hPa)"),
+            y,
+        )
+        for detail, hours in enumerate(scores["detail_hours"].values)
+    )
+
+
+def _method(scores: xr.Dataset, pens: Mapping[str, style.Pen]) -> Content:
+    columns = ("model", "model_grid", "step_hours", "members", "trained")
+    rows = [
+        [
+            swatch(name, pens[name]),
+            grid,
+            style.lead_label(step),
+            str(members),
+            trained.replace("/", " to "),
+        ]
+        for name, grid, step, members, trained in zip(
+            *(scores[c].values.tolist() for c in columns), strict=True
+        )
+    ]
+    remarks = [
+        *scores.attrs["notices"].splitlines(),
+        "All models start from the same times, and each lead counts every start that has a truth "
+        "in the period. An ensemble is scored by its mean, and diagnosed by its first member.",
+        "To compare with the PEAR paper, use MAE and ACC: what its authors' code calls RMSE takes "
+        "the root in each cell, which makes it a mean absolute error. The RMSE here is the one "
+        "that WeatherBench reports.",
+        f"Intervals come from a bootstrap over blocks of at least {scores.attrs['block']} of start "
+        "times, paired between models. They show the luck of the weather in this period, and not "
+        "that of training. A lead with fewer than three blocks has none.",
+    ]
+    if "power" in scores:
+        most = scores.attrs["sampled_starts"]
+        remarks.append(f"Spectra and balance average up to {most} evenly spread starts.")
+    definitions = [[name, text] for name, text in METRICS.items() if name in scores]
+    return section(
+        "How these scores were made",
+        None,
+        tag("ul", (tag("li", text) for text in remarks)),
+        table(["Model", "Grid", "Step", "Members", "Trained on"], rows),
+        tag("br"),
+        table(["Metric", "Definition"], definitions),
+    )

@@ -1,0 +1,61 @@
+"""The two forecasts that any model must beat."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import repeat
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from pear_jax.data.fields import Fields
+from pear_jax.forecasting.predictor import Predictor
+from pear_jax.grids import Grid
+from pear_jax.verification.climatology import Climatology
+
+PERSISTENCE = "persistence"
+CLIMATOLOGY = "climatology"
+
+
+@dataclass(eq=False)
+class Persistence(Predictor):
+    """The weather stays as it is."""
+
+    grid: Grid
+    fields: Fields
+    step: int
+    name: str = PERSISTENCE
+
+    def rollout(
+        self,
+        states: Float[np.ndarray, "start history channel cell"],
+        times: Int[np.ndarray, "start"],
+        steps: int,
+        *,
+        members: int = 1,
+        seed: int = 0,
+    ) -> Iterator[Float[np.ndarray, "start member channel cell"]]:
+        return repeat(states[:, -1:], steps)
+
+
+@dataclass(eq=False)
+class Normal(Predictor):
+    """The weather is what it usually is at that time of year."""
+
+    climatology: Climatology
+    grid: Grid
+    fields: Fields
+    step: int
+    name: str = CLIMATOLOGY
+
+    def rollout(
+        self,
+        states: Float[np.ndarray, "start history channel cell"],
+        times: Int[np.ndarray, "start"],
+        steps: int,
+        *,
+        members: int = 1,
+        seed: int = 0,
+    ) -> Iterator[Float[np.ndarray, "start member channel cell"]]:
+        for step in range(1, steps + 1):
+            normals = [self.climatology.at(time) for time in times + step * self.step]
+            yield np.stack(normals)[:, None]

@@ -1,0 +1,98 @@
+"""The normal state for a day of the year and an hour of the day."""
+
+import tempfile
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from pear_jax.data.times import DAY, GREGORIAN, HOUR, usual_step, year_fraction
+from pear_jax.progress import track
+from pear_jax.verification.states import States
+
+HARMONICS = 4
+"""Annual harmonics kept. A plain mean of each calendar day would keep that day's weather."""
+_MEMORY_BYTES = 256 * 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class Climatology:
+    """A smooth annual cycle or a plain mean, for each hour of the day or for all alike."""
+
+    coefficients: Float[np.ndarray, "hour term channel cell"]
+    hours: Int[np.ndarray, "hour"]
+    calendar: str
+
+    @classmethod
+    def constant(cls, state: Float[np.ndarray, "channel cell"]) -> "Climatology":
+        return cls(np.asarray(state, np.float32)[None, None], np.zeros(1, int), GREGORIAN)
+
+    @property
+    def seasonal(self) -> bool:
+        return self.coefficients.shape[1] > 1
+
+    def at(self, time: int) -> Float[np.ndarray, "channel cell"]:
+        """The normal state; an hour that training never saw takes the nearest that it did."""
+        nearest = np.abs((self.hours - time // HOUR + 12) % 24 - 12).argmin()
+        if not self.seasonal:
+            return self.coefficients[nearest, 0]
+        terms = _annual_terms(np.array([time]), self.calendar)[0].astype(np.float32)
+        return np.tensordot(terms, self.coefficients[nearest], axes=1)
+
+
+def fit_climatology(
+    states: States, times: Int[np.ndarray, "time"], *, hourly_means: bool = False
+) -> Climatology:
+    """Fit `times` in one pass. Without a whole year, take their mean, or that of each hour."""
+    calendar = states.store.calendar
+    groups = seasonal_hours(times, calendar)
+    terms = 2 * HARMONICS + 1 if groups else 1
+    groups = groups or (_by_hour(times) if hourly_means else {0: times})
+    coefficients = _allocate((len(groups), terms, states.fields.size, states.grid.size))
+    for index, group in enumerate(groups.values()):
+        least_squares = np.linalg.pinv(_annual_terms(group, calendar)[:, :terms])
+        coefficients[index] = _combine(states, group, least_squares)
+    return Climatology(coefficients, np.array(list(groups)), calendar)
+
+
+def seasonal_hours(times: Int[np.ndarray, "time"], calendar: str) -> dict[int, np.ndarray]:
+    """The times at each hour of the day that is sampled all round the year."""
+    year = (360 if calendar == "360_day" else 365) * DAY
+    if times.size < 2 or times[-1] - times[0] + (usual_step(times) or 0) < year:
+        return {}
+    groups = _by_hour(times)
+    return {hour: group for hour, group in groups.items() if _covers_year(group, calendar)}
+
+
+def _by_hour(times: Int[np.ndarray, "time"]) -> dict[int, np.ndarray]:
+    hours = times // HOUR % 24
+    return {int(hour): times[hours == hour] for hour in np.unique(hours)}
+
+
+def _covers_year(times: Int[np.ndarray, "time"], calendar: str) -> bool:
+    """Whether no gap is wide enough for the shortest harmonic to swing freely in it."""
+    phases = np.sort(year_fraction(times, calendar))
+    return bool(np.diff(phases, append=phases[0] + 1).max() < 1 / (2 * HARMONICS + 1))
+
+
+def _annual_terms(times: Int[np.ndarray, "time"], calendar: str) -> Float[np.ndarray, "time term"]:
+    angles = 2 * np.pi * np.outer(year_fraction(times, calendar), np.arange(1, HARMONICS + 1))
+    return np.column_stack([np.ones(times.size), np.cos(angles), np.sin(angles)])
+
+
+def _combine(
+    states: States, times: Int[np.ndarray, "time"], weights: Float[np.ndarray, "term time"]
+) -> Float[np.ndarray, "term channel cell"]:
+    total = np.zeros((len(weights), states.fields.size, states.grid.size))
+    chunks = states.chunks(times.size)
+    for chunk in track(chunks, "Climatology", len(chunks)):
+        total += np.tensordot(weights[:, chunk], states.read(times[chunk]), axes=1)
+    return total
+
+
+def _allocate(shape: tuple[int, ...]) -> np.ndarray:
+    """An array that lives in a nameless file if it is large, as with hourly data."""
+    if 4 * np.prod(shape) <= _MEMORY_BYTES:
+        return np.empty(shape, np.float32)
+    with tempfile.TemporaryFile() as file:
+        return np.memmap(file, np.float32, "w+", shape=shape)

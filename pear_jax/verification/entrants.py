@@ -1,0 +1,173 @@
+"""Models of any grid, step and variables, brought to the terms on which they are scored."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from pear_jax.data.fields import Fields
+from pear_jax.data.store import Store
+from pear_jax.data.times import format_duration
+from pear_jax.errors import InputError
+from pear_jax.forecasting.predictor import Predictor
+from pear_jax.grids.regrid import Regridder, regridder
+from pear_jax.verification.baselines import CLIMATOLOGY, PERSISTENCE
+from pear_jax.verification.states import States
+
+if TYPE_CHECKING:
+    from pear_jax.runs.run import Run
+
+TRUTH = "truth"
+_RESERVED = (TRUTH, PERSISTENCE, CLIMATOLOGY, "ridge_1", "ridge_2")
+Role = Literal["model", "baseline", "reference"]
+"""References are the statistical baselines, whose physics is not worth diagnosing."""
+
+
+@dataclass(eq=False)
+class Entrant:
+    """A predictor with the states that it starts from, and those that it is scored against."""
+
+    name: str
+    role: Role
+    predictor: Predictor
+    inputs: States
+    truth: States
+    members: int = 1
+    failure: str | None = None
+    """What the predictor said when it first blew up."""
+
+    @property
+    def run(self) -> "Run | None":
+        return run_of(self.predictor)
+
+    @property
+    def forecast_channels(self) -> Bool[np.ndarray, "channel"]:
+        own = set(self.predictor.fields.channels)
+        return np.array([channel in own for channel in self.truth.fields.channels])
+
+    def possible_starts(self, times: Int[np.ndarray, "time"]) -> Int[np.ndarray, "start"]:
+        """Those of `times` for which the store holds every input."""
+        store, predictor = self.inputs.store, self.predictor
+        possible = times[np.isin(self._input_times(times), store.times).all(axis=1)]
+        if not possible.size:
+            raise InputError(
+                f"{self.name} starts from {predictor.history} time(s), "
+                f"{format_duration(predictor.step)} apart, and {store.path} has them for no start "
+                "in the period.\nGive data at that step, or choose another --period."
+            )
+        return possible
+
+    def forecasts(
+        self, starts: Int[np.ndarray, "start"], leads: Int[np.ndarray, "lead"], seed: int
+    ) -> Iterator[Float[np.ndarray, "start member channel cell"] | None]:
+        """Yield at each of `leads`, on the truth's grid and fields; None between own steps."""
+        predictor, wanted = self.predictor, leads.tolist()
+        states = self._rollout(starts, wanted[-1] // predictor.step, seed)
+        reached = 0
+        for lead in wanted:
+            if lead % predictor.step:
+                yield None
+                continue
+            skipped, reached = (lead - reached) // predictor.step - 1, lead
+            yield self._conform(next(itertools.islice(states, skipped, None)))
+
+    @cached_property
+    def _regrid(self) -> Regridder | None:
+        own, scoring = self.predictor.grid, self.truth.grid
+        return None if own == scoring else regridder(own, scoring)
+
+    def _input_times(self, starts: Int[np.ndarray, "start"]) -> Int[np.ndarray, "start history"]:
+        return starts[:, None] + self.predictor.step * np.arange(1 - self.predictor.history, 1)
+
+    def _rollout(
+        self, starts: Int[np.ndarray, "start"], steps: int, seed: int
+    ) -> Iterator[Float[np.ndarray, "start member channel cell"]]:
+        inputs = np.array([list(map(self.inputs.at, row)) for row in self._input_times(starts)])
+        try:
+            yield from self.predictor.rollout(
+                inputs, starts, steps, members=self.members, seed=seed
+            )
+        except FloatingPointError as error:
+            self.failure = self.failure or str(error).splitlines()[0]
+            shape = (len(starts), self.members, *inputs.shape[2:])
+            yield from itertools.repeat(np.full(shape, np.nan, np.float32))
+
+    def _conform(
+        self, states: Float[np.ndarray, "start member own_channel own_cell"]
+    ) -> Float[np.ndarray, "start member channel cell"]:
+        """Regrid, and fill the channels that this model lacks with NaN."""
+        grid, fields = self.truth.grid, self.truth.fields
+        if self._regrid:
+            states = self._regrid(states)
+        if self.predictor.fields == fields:
+            return np.asarray(states, np.float32)
+        padded = np.full((*states.shape[:2], fields.size, grid.size), np.nan, np.float32)
+        padded[:, :, self.predictor.fields.positions_in(fields, self.name)] = states
+        return padded
+
+
+def run_of(predictor: Predictor) -> "Run | None":
+    return getattr(predictor, "run", None)
+
+
+def enter(
+    predictors: Sequence[Predictor], stores: Sequence[Store], truth: States, members: int
+) -> list[Entrant]:
+    """The predictors and the baselines that they bring, each under a name of its own."""
+    extra = {
+        (baseline.name, baseline.grid, baseline.fields, baseline.step): baseline
+        for predictor in predictors
+        for baseline in predictor.baselines()
+    }
+    everyone = [*predictors, *extra.values()]
+    shared = {(truth.store.path, truth.grid, truth.fields): truth}
+    entrants = []
+    for predictor, name in zip(everyone, _distinct_names(everyone), strict=True):
+        store = _store_for(predictor, stores)
+        key = (store.path, predictor.grid, predictor.fields)
+        if key not in shared:
+            shared[key] = States(store, predictor.grid, predictor.fields)
+        role: Role = "model" if len(entrants) < len(predictors) else "baseline"
+        size = members if predictor.stochastic else 1
+        entrants.append(Entrant(name, role, predictor, shared[key], truth, size))
+    return entrants
+
+
+def reference(predictor: Predictor, truth: States) -> Entrant:
+    return Entrant(predictor.name, "reference", predictor, truth, truth)
+
+
+def scored_fields(predictors: Sequence[Predictor], truth: Store) -> Fields:
+    """All that any predictor forecasts, in the order of the store."""
+    wanted = [predictor.fields for predictor in predictors] or [truth.fields]
+    for fields in wanted:
+        fields.positions_in(truth.fields, truth.path)
+    names = {name for fields in wanted for name in fields.variables}
+    levels = {level for fields in wanted if fields.upper for level in fields.levels}
+    return Fields(
+        tuple(name for name in truth.fields.surface if name in names),
+        tuple(name for name in truth.fields.upper if name in names),
+        tuple(level for level in truth.fields.levels if level in levels),
+    )
+
+
+def _store_for(predictor: Predictor, stores: Sequence[Store]) -> Store:
+    """A store on the predictor's own grid if there is one, else the first."""
+    needed = set(predictor.fields.channels)
+    own = (s for s in stores if s.grid == predictor.grid and needed <= set(s.fields.channels))
+    return next(own, stores[0])
+
+
+def _distinct_names(predictors: Sequence[Predictor]) -> list[str]:
+    plain = [predictor.name for predictor in predictors]
+    taken = list(_RESERVED)
+    for predictor, name in zip(predictors, plain, strict=True):
+        if plain.count(name) > 1 and (run := run_of(predictor)):
+            name = f"{run.path.resolve().parent.name}/{name}"
+        numbered = (f"{name} ({number})" for number in itertools.count(2))
+        taken.append(next(n for n in itertools.chain([name], numbered) if n not in taken))
+    return taken[len(_RESERVED) :]

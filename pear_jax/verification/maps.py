@@ -1,0 +1,71 @@
+"""Maps of one example forecast, and of the error over all starts."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from pear_jax.data.fields import Fields, channel_name
+from pear_jax.errors import unknown_name
+from pear_jax.verification.cases import Case, Contest, RunningMean
+from pear_jax.verification.metrics import ensemble_mean
+
+_USUAL_LEVELS = {"geopotential": 500, "specific_humidity": 700}
+
+
+def headline_channels(fields: Fields, names: Sequence[str] | None = None) -> list[int]:
+    """The channels of `names`, each `variable` or `variable@level`; by default every variable.
+
+    Without a level, a variable stands for the one that forecasters usually look at.
+    """
+    known = {
+        name if level is None else f"{name}@{level:g}": index
+        for index, (name, level) in enumerate(fields.channels)
+    }
+    for name in fields.upper:
+        distances = np.abs(np.array(fields.levels) - _USUAL_LEVELS.get(name, 850))
+        known[name] = fields.span(name).start + int(distances.argmin())
+    for name in names or ():
+        if name not in known:
+            raise unknown_name("field", name, known)
+    return sorted({known[name] for name in (fields.variables if names is None else names)})
+
+
+class Maps:
+    def __init__(self, contest: Contest, channels: list[int]) -> None:
+        self._contest, self._channels = contest, channels
+        slots = (len(contest.sources), len(contest.schedule.detail_leads))
+        shape = (len(channels), contest.truth.grid.size)
+        self._errors = RunningMean(slots, (2, *shape))
+        self._example = np.full((*slots, *shape), np.nan, np.float32)
+
+    def add(self, case: Case) -> None:
+        if (detail := self._contest.detail(case)) is None:
+            return
+        truth, last = case.truth[self._channels], len(self._example) - 1
+        is_example = case.start == self._contest.schedule.example
+        if is_example:
+            self._example[last, detail] = truth
+        for source in case.forecasts.keys() & range(last):
+            forecast = ensemble_mean(case.forecasts[source][:, self._channels])
+            error = forecast - truth
+            self._errors.add((source, detail), np.stack([error, np.square(error)]))
+            if is_example:
+                self._example[source, detail] = forecast
+
+    def result(self) -> xr.Dataset:
+        grid, channels = self._contest.truth.grid, self._contest.truth.fields.channels
+        bias, squared = np.moveaxis(self._errors.mean().astype(np.float32), 2, 0)
+        dims = ("source", "detail_hours", "map_field", "cell")
+        return xr.Dataset(
+            {
+                "example_map": (dims, self._example, {"long_name": "state from the example start"}),
+                "rmse_map": (dims, np.sqrt(squared), {"long_name": "RMSE over all starts"}),
+                "bias_map": (dims, bias, {"long_name": "mean error over all starts"}),
+            },
+            {
+                "map_field": [channel_name(channels[index]) for index in self._channels],
+                "latitude": ("cell", grid.cell_latitudes, {"units": "degrees_north"}),
+                "longitude": ("cell", grid.cell_longitudes, {"units": "degrees_east"}),
+            },
+        )

@@ -1,0 +1,125 @@
+"""What the runs' training means for an evaluation: its period and its climatology."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+from jaxtyping import Float
+
+from pear_jax.data.store import Store
+from pear_jax.data.times import Period, usual_step
+from pear_jax.errors import InputError
+from pear_jax.grids.regrid import regridder
+from pear_jax.verification.climatology import (
+    HARMONICS,
+    Climatology,
+    fit_climatology,
+    seasonal_hours,
+)
+from pear_jax.verification.entrants import Entrant
+from pear_jax.verification.notes import Notes
+from pear_jax.verification.states import States
+
+
+def find_period(
+    entrants: Sequence[Entrant], store: Store, given: str | None, notes: Notes
+) -> Period:
+    """By default the validation period that the runs share, or else what follows training."""
+    if given:
+        return Period.parse(given, store.calendar)
+    records = [entrant.run.data for entrant in entrants if entrant.run]
+    whole = Period(int(store.times[0]), int(store.times[-1]))
+    if valid := [record.valid for record in records if record.valid]:
+        shared = Period(max(each.start for each in valid), min(each.end for each in valid))
+        if shared.contains(store.times).sum() > 1:
+            return shared
+    if not records:
+        return whole
+    later = store.times[store.times > max(record.train.end for record in records)]
+    period = Period(int(later[0]), whole.end) if later.size > 1 else whole
+    notes.tell(
+        f"{store.path.name} holds no validation period common to the runs, so the period is "
+        f"{period.format(store.calendar)}. Choose another with --period."
+    )
+    return period
+
+
+def check_calendars(entrants: Sequence[Entrant], stores: Sequence[Store]) -> None:
+    calendars = {str(store.path): store.calendar for store in stores}
+    calendars |= {entrant.name: entrant.run.data.calendar for entrant in entrants if entrant.run}
+    for name, calendar in calendars.items():
+        if calendar != stores[0].calendar:
+            raise InputError(
+                f"{name} uses the {calendar} calendar, and {stores[0].path} the "
+                f"{stores[0].calendar} calendar.\nGive runs and data of one calendar."
+            )
+
+
+def training_states(
+    entrants: Sequence[Entrant], truth: States, period: Period, train: str | None
+) -> tuple[States, Period]:
+    """The training period, and the store with the most of it: the data, or a run's own.
+
+    Predictors that are no runs have no such period, so the times before `period` stand in.
+    """
+    store, runs = truth.store, [entrant.run for entrant in entrants if entrant.run]
+    if train:
+        chosen = Period.parse(train, store.calendar)
+    else:
+        chosen = runs[0].data.train if runs else Period(int(store.times[0]), period.start - 1)
+    best, most = truth, chosen.contains(store.times).sum()
+    for path in dict.fromkeys(run.data.store for run in runs if run.data.store):
+        # The store may have been moved, or made anew with other contents.
+        with suppress(InputError, OSError):
+            other = Store.open(path)
+            count = chosen.contains(other.times).sum()
+            alike = (other.calendar, other.simulated) == (store.calendar, store.simulated)
+            if alike and count > most:
+                best, most = States(other, truth.grid, truth.fields), count
+    if train and not most:
+        raise InputError(f"{store.path} has no time in {train}.\nChoose another --train.")
+    return best, chosen
+
+
+def find_climatology(
+    entrants: Sequence[Entrant], states: States, train: Period, use_runs: bool, notes: Notes
+) -> Climatology:
+    """Fit the training times, or fall back on the mean state that the runs recorded."""
+    store = states.store
+    times = store.times[train.contains(store.times)]
+    step = usual_step(store.times) or 0
+    complete = times.size and times[0] - step < train.start and times[-1] + step > train.end
+    at_hand = complete or seasonal_hours(times, store.calendar)
+    if use_runs and not at_hand and (recorded := _recorded_mean(entrants, states)) is not None:
+        notes.tell(
+            "Climatology is the training mean recorded in the run "
+            f"({train.format(store.calendar)}), without a seasonal or daily cycle: the data "
+            "does not hold the training times."
+        )
+        return Climatology.constant(recorded)
+    if not times.size:
+        notes.warn(
+            "No training times are known, so climatology is the mean of the data itself, which "
+            "flatters it. Name the training period with --train."
+        )
+        return fit_climatology(states, store.times)
+    climatology = fit_climatology(states, times)
+    span = Period(times[0], times[-1]).format(store.calendar)
+    notes.tell(
+        f"Climatology is by day of year ({HARMONICS} annual harmonics) and hour, from {span}."
+        if climatology.seasonal
+        else f"Climatology is the training mean ({span}), without a seasonal or daily cycle: "
+        "there is less than a whole year of training data."
+    )
+    return climatology
+
+
+def _recorded_mean(
+    entrants: Sequence[Entrant], states: States
+) -> Float[np.ndarray, "channel cell"] | None:
+    """Each channel from the first run that has it, or None if the runs lack one."""
+    mean = np.full((states.fields.size, states.grid.size), np.nan, np.float32)
+    for run in (entrant.run for entrant in reversed(entrants) if entrant.run):
+        channels = run.data.fields.positions_in(states.fields, run.path)
+        mean[channels] = regridder(run.data.grid, states.grid)(run.time_mean)
+    return mean if np.isfinite(mean).all() else None

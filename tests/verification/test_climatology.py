@@ -1,0 +1,76 @@
+import numpy as np
+import pytest
+
+from pear_jax.data.fields import Fields
+from pear_jax.data.times import DAY, GREGORIAN, HOUR
+from pear_jax.grids import HealpixGrid
+from pear_jax.verification import climatology
+from pear_jax.verification.climatology import fit_climatology, seasonal_hours
+from pear_jax.verification.evaluate import evaluate
+from pear_jax.verification.states import States
+from tests.verification.worlds import VALID, Damped, as_run, make_store, red_noise, times_from
+
+GRID, FIELDS = HealpixGrid(1), Fields(("2m_temperature",))
+
+
+class Cycles:
+    """A store of a seasonal cycle whose phase and size depend on the hour."""
+
+    path, grid, fields = "cycles", GRID, FIELDS
+
+    def __init__(self, calendar, year, days):
+        self.calendar, self.year = calendar, year
+        self.times = times_from("2001-03-01", 2 * days, 12 * HOUR, calendar)
+
+    def value(self, times):
+        season, noon = 2 * np.pi * times / (self.year * DAY), times % DAY > 0
+        return 280 + 10 * np.sin(season + noon) + 3 * noon * np.cos(2 * season) + 2 * noon
+
+    def read(self, indices, fields):
+        return self.value(self.times[indices])[:, None, None] + np.arange(GRID.size)
+
+
+@pytest.mark.parametrize("in_file", [False, True])
+@pytest.mark.parametrize(
+    ("calendar", "year"), [(GREGORIAN, 365.2425), ("noleap", 365), ("360_day", 360)]
+)
+def test_one_year_gives_the_cycle_of_later_years(calendar, year, in_file, monkeypatch):
+    if in_file:
+        monkeypatch.setattr(climatology, "_MEMORY_BYTES", 0)
+    store = Cycles(calendar, year, int(year))
+    fitted = fit_climatology(States(store, GRID, FIELDS), store.times)
+    assert isinstance(fitted.coefficients, np.memmap) == in_file
+    for time in times_from("2012-02-27", 12, 31 * DAY + 12 * HOUR, calendar):
+        expected = store.value(time) + np.arange(GRID.size)
+        np.testing.assert_allclose(fitted.at(time)[0], expected, atol=1e-3)
+
+
+def test_under_a_year_gives_the_mean():
+    store = Cycles("noleap", 365, 364)
+    fitted = fit_climatology(States(store, GRID, FIELDS), store.times)
+    assert not fitted.seasonal
+    assert fitted.at(0)[0, 0] == pytest.approx(store.value(store.times).mean())
+
+
+def test_many_winters_are_not_a_year():
+    winters = np.concatenate([times_from(f"{year}-12-01", 90, DAY) for year in (2001, 2002, 2003)])
+    assert not seasonal_hours(winters, GREGORIAN)
+
+
+def climatology_bias(model, store):
+    found = evaluate(model, store, VALID, "6h", diagnostics=False)
+    return float(found.bias.sel(model="climatology", region="global").mean()), found.notices
+
+
+def test_it_comes_from_training_times_wherever_they_are(tmp_path):
+    times, states = times_from("2001-01-01", 60), red_noise(60)
+    states[:20] += 10
+    whole = make_store(tmp_path / "whole.zarr", times, states)
+    late = make_store(tmp_path / "late.zarr", times[18:], states[18:])
+
+    bias, notices = climatology_bias(as_run(Damped(), time_mean=300), whole)
+    assert bias == pytest.approx(10, abs=0.2) and "training mean" in notices
+    recorded = as_run(Damped(), time_mean=300, store=str(whole.path))
+    assert climatology_bias(recorded, late)[0] == pytest.approx(bias)
+    bias, notices = climatology_bias(as_run(Damped(), 300, str(tmp_path / "moved.zarr")), late)
+    assert bias == pytest.approx(20, abs=0.2) and "recorded in the run" in notices
