@@ -1,0 +1,40 @@
+"""Which implementation the fused operations use."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import jax
+
+from pear_jax.errors import InputError
+
+BACKENDS = ("auto", "einsum", "pallas")
+VARIABLE = "PEAR_KERNELS"
+
+# Part of jit's cache key, so that a function traced for one back end is not reused for another.
+_requested = jax.make_user_context(default_value=None)
+
+
+@contextmanager
+def use_backend(name: str) -> Iterator[None]:
+    """Trace with this back end, whatever the PEAR_KERNELS environment variable says.
+
+    "auto" is the fused C++ kernels on a CPU and plain JAX elsewhere, "einsum" is plain JAX
+    everywhere, and "pallas" is the Pallas attention kernel for TPUs and GPUs.
+    """
+    with _requested(_checked(name, "use_backend")):
+        yield
+
+
+def requested_backend() -> str:
+    return _requested.value or _checked(os.environ.get(VARIABLE) or "auto", VARIABLE)
+
+
+def describe_backend() -> str:
+    return "einsum"
+
+
+def _checked(name: str, origin: str) -> str:
+    if name not in BACKENDS:
+        raise InputError(f"{origin}: no back end is called {name!r}.\nUse {', '.join(BACKENDS)}.")
+    return name
