@@ -1,0 +1,46 @@
+"""`pear simulate`."""
+
+import logging
+from pathlib import Path
+
+from pear_jax.errors import InputError
+
+
+def main(
+    out: Path,
+    nside: int | None = None,
+    grid: str | None = None,
+    days: float = 200,
+    step: str = "6h",
+    seed: int = 0,
+    truncation: int = 31,
+    layers: int = 8,
+    overwrite: bool = False,
+) -> None:
+    """Write a simulated atmosphere, with PEAR's 69 fields, to a store.
+
+    Args:
+        out: The store to write. One that the same settings made is kept.
+        nside: The HEALPix resolution; 32 unless this or --grid is given.
+        grid: Another grid: degrees (1.5), rows x columns (32x64) or Gaussian (F24).
+        days: The length of the record, which starts on 2001-01-01.
+        step: The time between stored states.
+        seed: Picks the weather.
+        truncation: The highest wavenumber that the atmosphere resolves.
+        layers: Its layers in the vertical.
+        overwrite: Replace what is at --out.
+    """
+    from pear_jax.data.simulator import simulate
+    from pear_jax.grids import HealpixGrid
+    from pear_jax.runs.compilation import enable_compilation_cache
+
+    if nside is not None and grid is not None:
+        raise InputError("--nside and --grid both choose the grid.\nPass only one.")
+    enable_compilation_cache()
+    name = grid or f"H{HealpixGrid(32 if nside is None else nside).nside}"
+    store = simulate(
+        out, name, days, step, seed, truncation=truncation, layers=layers, overwrite=overwrite
+    )
+    logging.getLogger(__name__).info(
+        "%d simulated times on %s are in %s.", store.times.size, store.grid, out
+    )

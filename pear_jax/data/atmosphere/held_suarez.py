@@ -1,0 +1,122 @@
+"""The idealised climate of Held and Suarez (1994), with a water cycle that releases no heat.
+
+Nothing here depends on longitude or on the time, so the physics is symmetric about the axis.
+"""
+
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from dinosaur import held_suarez, scales
+from dinosaur.primitive_equations import State
+from jaxtyping import Array, Float
+
+from pear_jax.data.atmosphere import columns as air
+from pear_jax.data.atmosphere.dynamics import REFERENCE_TEMPERATURE, Dynamics, stable_time_step
+from pear_jax.data.fields import Fields
+from pear_jax.grids import Grid
+from pear_jax.grids.harmonics import harmonics
+
+_MEAN_PRESSURE = 101_300 / air.REFERENCE_PRESSURE
+_LEAST_SATURATION = 0.03
+_BOUNDARY_LAYER_SATURATION = 0.8
+_EQUATOR_SPEED = 464.6
+"""Of the Earth's surface, in m/s."""
+_STIRRED_DEGREES = range(4, 13)
+_STIRRING_SPEED = 4.0
+
+
+class HeldSuarez:
+    def __init__(self, truncation: int, layers: int) -> None:
+        self.dynamics = Dynamics(truncation, layers, moist=False)
+        constants = self.dynamics.constants
+        self._forcing = held_suarez.HeldSuarezForcingSigma(
+            self.dynamics.coordinates, constants, self.dynamics.reference_temperature
+        )
+        self._second = float(constants.nondimensionalize(1 * scales.units.s))
+
+    def run(
+        self, grid: Grid, fields: Fields, step: int, seed: int, spin_up: int
+    ) -> Iterator[Float[np.ndarray, "channel cell"]]:
+        """Yield the state every `step` seconds, from `spin_up` seconds after the start."""
+        longest = stable_time_step(self.dynamics.truncation)
+        advance = jax.jit(self.dynamics.integrator(step, longest, self._physics))
+        observe = jax.jit(lambda state: self._observe(state, grid, fields))
+        degree = _STIRRED_DEGREES.stop
+        noise = np.random.default_rng(seed).normal(size=(2, degree, degree))
+        state = jax.jit(self._stirred_jets)(noise[0] + 1j * noise[1])
+        for _ in range(-(-spin_up // step)):
+            state = jax.block_until_ready(advance(state))
+        while True:
+            # The next step is under way while the caller writes this one.
+            observed, state = observe(state), advance(state)
+            yield np.asarray(observed)
+
+    def _physics(self, state: State, seconds: float) -> State:
+        """Dinosaur's forcing, applied once a step and not in each of the solver's three stages."""
+        spectral, forcing = self.dynamics.spectral, self._forcing
+        friction = np.exp(-forcing.kv() * seconds * self._second).astype(np.float32)
+        relaxation = -np.expm1(-forcing.kt() * seconds * self._second).astype(np.float32)
+        temperature = spectral.to_nodal(state.temperature_variation) + REFERENCE_TEMPERATURE
+        pressure = jnp.exp(spectral.to_nodal(state.log_surface_pressure))
+        heating = relaxation * (
+            forcing.equilibrium_temperature(forcing.p0 * pressure) - temperature
+        )
+
+        # The ground moistens the air that it slows, and what exceeds saturation rains out.
+        layer_pressure = air.REFERENCE_PRESSURE * forcing.sigma[:, None, None] * pressure
+        saturated = air.saturation_humidity(temperature, layer_pressure)
+        humidity = spectral.to_nodal(state.tracers[air.HUMIDITY])
+        deficit = jnp.maximum(_BOUNDARY_LAYER_SATURATION * saturated - humidity, 0)
+        humidity = jnp.clip(humidity + (1 - friction) * deficit, 0, saturated)
+
+        heating, humidity = spectral.clip_wavenumbers(spectral.to_modal((heating, humidity)))
+        return State(
+            state.vorticity * friction,
+            state.divergence * friction,
+            state.temperature_variation + heating,
+            # The logarithm's equation does not conserve mass by itself.
+            state.log_surface_pressure.at[0, 0, 0].add(self._missing_mass(pressure)),
+            {air.HUMIDITY: humidity},
+        )
+
+    def _missing_mass(self, pressure: Array) -> Array:
+        mean = self.dynamics.spectral.integrate(pressure[0]) / (4 * np.pi)
+        return np.sqrt(4 * np.pi) * jnp.log(_MEAN_PRESSURE / mean)
+
+    def _stirred_jets(self, noise: Array) -> State:
+        """Balanced jets near the model's own climate, stirred so that storms grow within days."""
+        grid, sigma = self.dynamics.grid, air.layer_sigmas(self.dynamics.layers)
+        latitude = np.radians(grid.cell_latitudes)
+        calm = jnp.zeros((len(sigma), grid.size))
+
+        def resting(polar: Array) -> air.Columns:
+            potential = 306 - 16 * np.log(sigma) - 42 * polar**2 * (3 - 2 * polar)
+            temperature = jnp.maximum(sigma ** (2 / 7) * potential, 200)
+            saturated = air.saturation_humidity(temperature, sigma * air.REFERENCE_PRESSURE)
+            log_pressure = calm[0] + np.log(_MEAN_PRESSURE)
+            return air.Columns(calm, calm, temperature, 0.8 * sigma * saturated, log_pressure)
+
+        def geopotential(polar: Array) -> Array:
+            return air.thickness(resting(polar), -np.log(sigma), moist=False)
+
+        polar = jnp.asarray(np.sin(latitude) ** 2)
+        slope = jax.jvp(geopotential, (polar,), (jnp.ones_like(polar),))[1]
+        jets = np.cos(latitude) * (jnp.sqrt(_EQUATOR_SPEED**2 - 2 * slope) - _EQUATOR_SPEED)
+        stirred = np.isin(np.arange(len(noise)), _STIRRED_DEGREES)[:, None]
+        eddies = jnp.stack(harmonics(grid, len(noise)).synthesise_wind(noise * stirred, 0 * noise))
+        u, v = _STIRRING_SPEED * eddies / eddies.std() * np.sin(2 * latitude) ** 2
+        return self.dynamics.encode(resting(polar)._replace(u=jets + u, v=calm + v))
+
+    def _observe(self, state: State, grid: Grid, fields: Fields) -> Float[Array, "channel cell"]:
+        columns = self.dynamics.decode(state, grid)
+        # Humidity falls off exponentially with height, and its harmonics overshoot below zero.
+        layer_pressure = air.REFERENCE_PRESSURE * air.layer_sigmas(self.dynamics.layers)
+        least = _LEAST_SATURATION * air.saturation_humidity(columns.temperature, layer_pressure)
+        logarithm = jnp.log(jnp.maximum(columns.humidity, least))
+        named = air.to_levels(columns._replace(humidity=logarithm), fields.levels, moist=False)
+        pressure = 100 * np.asarray(fields.levels, np.float32)[:, None]
+        saturated = air.saturation_humidity(named[air.TEMPERATURE], pressure)
+        named[air.HUMIDITY] = jnp.minimum(jnp.exp(named[air.HUMIDITY]), saturated)
+        return jnp.vstack([named[name] for name in fields.variables])
