@@ -1,4 +1,4 @@
-"""Line charts as inline SVG. One takes under a millisecond, so every field can have its own."""
+"""Line charts as inline SVG. They are so cheap to draw that every field can have its own."""
 
 import math
 from collections.abc import Sequence
@@ -24,6 +24,8 @@ class Line:
     x: Float[np.ndarray, "point"]
     y: Float[np.ndarray, "point"]
     band: tuple[Float[np.ndarray, "point"], Float[np.ndarray, "point"]] | None = None
+    bars: bool = False
+    """Draw a bar up from zero at each `x`, as in a histogram."""
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,11 @@ def _drawable(values: Float[np.ndarray, "point"], axis: Axis) -> np.ndarray:
 
 def _marks(line: Line, mask: np.ndarray, across: "_Scale", up: "_Scale") -> list[Html]:
     x, y, colour, marks = across(line.x[mask]), up(line.y[mask]), line.pen.colour, []
+    if line.bars:
+        bars = "".join(f"M{a:.1f} {up(0):.1f}V{b:.1f}" for a, b in zip(x, y, strict=True))
+        width = f"{0.9 * (across(1) - across(0)):.1f}"
+        look = {"stroke": colour, "stroke_width": width, "class_": "bars"}
+        return [tag("path", tag("title", line.name), d=bars, **look)]
     if line.band:
         lower, upper = (up(bound[mask]) for bound in line.band)
         if (known := np.isfinite(lower + upper)).any():

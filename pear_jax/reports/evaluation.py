@@ -1,18 +1,15 @@
 """The files of an evaluation: scores.nc, scores.csv and report.html."""
 
-import json
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-import numpy as np
 import xarray as xr
 
-from pear_jax.grids import grid_from_dict
 from pear_jax.outputs import PathLike, staged_output
 from pear_jax.reports import style
-from pear_jax.reports.charts import Axis, Line, chart
-from pear_jax.reports.field_views import FieldView, spectrum_charts
+from pear_jax.reports.field_views import FieldView
 from pear_jax.reports.globe import outlines
+from pear_jax.reports.map_views import mapped_fields
 from pear_jax.reports.page import (
     Content,
     banner,
@@ -21,7 +18,6 @@ from pear_jax.reports.page import (
     facts,
     legend,
     page,
-    panels,
     section,
     swatch,
     table,
@@ -29,6 +25,7 @@ from pear_jax.reports.page import (
 )
 from pear_jax.reports.scorecard import score_table, scorecard, table_leads
 from pear_jax.reports.tables import write_csv
+from pear_jax.reports.wind_views import wind_views
 from pear_jax.verification.metrics import METRICS
 
 _HEADLINES = (
@@ -61,7 +58,7 @@ def write_evaluation(
 def headline_fields(scores: xr.Dataset, most: int = 2) -> list[int]:
     """The places of the fields that forecasters look at first."""
     names = scores["field"].values.tolist()
-    mapped = scores["map_field"].values.tolist() if "map_field" in scores.coords else []
+    mapped = mapped_fields(scores)
     wanted = dict.fromkeys(name for name in (*_HEADLINES, *mapped, *names) if name in names)
     return [names.index(name) for name in list(wanted)[:most]]
 
@@ -91,8 +88,9 @@ def render_report(scores: xr.Dataset) -> str:
     )
     pens = style.pens([*names, "truth"])
     own = [name for name, role in zip(names, scores["role"].values, strict=True) if role == "model"]
+    subject = f"{len(own)} models" if len(own) > 3 else ", ".join(own) or "the baselines"
     return page(
-        f"Evaluation of {', '.join(own) or 'the baselines'}",
+        f"Evaluation of {subject}",
         banner(
             tag("b", "Simulated data. "),
             "The truth here comes from an idealised simulation, not from observed weather.",
@@ -113,7 +111,7 @@ def render_report(scores: xr.Dataset) -> str:
         _headlines(scores, pens),
         scorecard(scores),
         _fields(scores, pens),
-        _dynamics(scores, pens),
+        wind_views(scores, pens),
         _method(scores, pens),
     )
 
@@ -136,15 +134,12 @@ def _headlines(scores: xr.Dataset, pens: Mapping[str, style.Pen]) -> Content:
 
 
 def _fields(scores: xr.Dataset, pens: Mapping[str, style.Pen]) -> Content:
-    grid = grid_from_dict(json.loads(scores.attrs["grid_definition"]))
-    mapped = scores["map_field"].values.tolist() if "map_field" in scores.coords else []
+    mapped = mapped_fields(scores)
     names, chosen = scores["field"].values.tolist(), headline_fields(scores)[0]
     suffix = " (with maps)" if len(mapped) < len(names) else ""
     options = {index: name + suffix * (name in mapped) for index, name in enumerate(names)}
     views = (
-        choice(
-            "field", index, FieldView(scores.isel(field=index), pens, grid).render(), chosen=chosen
-        )
+        choice("field", index, FieldView(scores.isel(field=index), pens).render(), chosen=chosen)
         for index in options
     )
     return tag(
@@ -153,62 +148,6 @@ def _fields(scores: xr.Dataset, pens: Mapping[str, style.Pen]) -> Content:
         tag("div", chooser("field", "Field", options, chosen), legend(pens), class_="bar"),
         views,
         id="fields",
-    )
-
-
-def _dynamics(scores: xr.Dataset, pens: Mapping[str, style.Pen]) -> Content:
-    shown = legend({name: pens[name] for name in scores["source"].values.tolist()})
-    parts = []
-    if "kinetic_energy" in scores:
-        levels = scores["wind_level"].values
-        chosen = int(np.abs(levels - 500).argmin())
-        energy = (scores["kinetic_energy"].isel(wind_level=index) for index in range(levels.size))
-        spectra = (spectrum_charts(at_level, pens, "m² s⁻²") for at_level in energy)
-        parts.append(
-            section(
-                "Kinetic-energy spectrum",
-                "Energy per unit mass at each degree; the sum is the global mean of ½|V|².",
-                chooser("level", "Level", dict(enumerate(f"{p:g} hPa" for p in levels)), chosen),
-                shown,
-                (choice("level", index, view, chosen=chosen) for index, view in enumerate(spectra)),
-            )
-        )
-    if "wind_ratio" in scores:
-        parts.append(
-            section(
-                "Geostrophic balance",
-                "Mean speeds poleward of 20°, by level. The geostrophic wind follows from the "
-                "geopotential, and the ageostrophic wind is the rest. A ratio above the truth's "
-                "means that a model's wind and mass fields have come apart.",
-                shown,
-                _balance(scores, pens, "wind_ratio", "Ageostrophic over geostrophic", ""),
-                _balance(scores, pens, "geostrophic_wind", "Geostrophic", "m s⁻¹"),
-                _balance(scores, pens, "ageostrophic_wind", "Ageostrophic", "m s⁻¹"),
-            )
-        )
-    return parts
-
-
-def _balance(
-    scores: xr.Dataset, pens: Mapping[str, style.Pen], name: str, title: str, units: str
-) -> Content:
-    values, levels, sources = (
-        scores[name].values,
-        scores["wind_level"].values,
-        scores["source"].values,
-    )
-    y = Axis(units, include=(0,), limits=(0, 10 * np.fmax.reduce(values[-1], axis=None)))
-    return panels(
-        chart(
-            f"{title}, {style.lead_label(hours)}",
-            [
-                Line(source, pens[source], levels, values[i, detail])
-                for i, source in enumerate(sources)
-            ],
-            Axis("pressure (hPa)"),
-            y,
-        )
-        for detail, hours in enumerate(scores["detail_hours"].values)
     )
 
 

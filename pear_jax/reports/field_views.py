@@ -6,14 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from pear_jax.grids import Grid
 from pear_jax.reports.charts import Axis, Line, chart
-from pear_jax.reports.globe import ColourScale, globe
-from pear_jax.reports.page import Content, Html, choice, chooser, panels, tag
+from pear_jax.reports.map_views import map_views, mapped_fields
+from pear_jax.reports.page import Content, Html, panels, tag
 from pear_jax.reports.scorecard import score_table
 from pear_jax.reports.style import Pen, lead_label
 
-_RUNAWAY = 2.5
+_RUNAWAY = 1.7
 """Axes end at this many times the largest error of the reference forecasts."""
 
 
@@ -52,7 +51,6 @@ class FieldView:
     scores: xr.Dataset
     """Of one field."""
     pens: Mapping[str, Pen]
-    grid: Grid
 
     @property
     def name(self) -> str:
@@ -112,13 +110,16 @@ class FieldView:
         if "crps" not in self.scores:
             return None
         shares = self.scores["rank_histogram"].sel(lead_hours=self.scores["detail_hours"])
-        ranks, flat = shares["rank"].values, Axis("1 is flat", include=(0, 2), mark=1)
+        ranks = shares["rank"].values
+        x = Axis(
+            "rank of the truth among the members", include=(0.5, ranks.size + 0.5), least_step=1
+        )
         histograms = (
             chart(
                 f"Ranks after {lead_label(hours)}",
-                self._lines(shares.isel(detail_hours=index) * ranks.size, ranks),
-                Axis("rank of the truth among the members", least_step=1),
-                flat,
+                self._lines(shares.isel(detail_hours=index) * ranks.size, ranks, bars=True),
+                x,
+                Axis("relative to flat", include=(0, 2), mark=1),
             )
             for index, hours in enumerate(shares["detail_hours"].values)
         )
@@ -138,41 +139,13 @@ class FieldView:
         )
 
     def _maps(self) -> Content:
-        if (
-            "map_field" not in self.scores.coords
-            or self.name not in self.scores["map_field"].values
-        ):
+        if self.name not in mapped_fields(self.scores):
             return None
-        maps = self.scores[["example_map", "rmse_map", "bias_map"]].sel(map_field=self.name)
-        labels = dict(enumerate(map(lead_label, maps["detail_hours"].values)))
-        chosen = int(np.abs(maps["detail_hours"].values - 72).argmin())
-        views = [self._maps_at(maps.isel(detail_hours=index), labels[index]) for index in labels]
         return part(
             "Maps",
             f"The forecast from {self.scores.attrs['example_start']} and its error, then the RMSE "
             "and the bias over all starts. Mollweide projection, centred on longitude 0.",
-            chooser("lead", "Lead", labels, chosen),
-            (choice("lead", index, view, chosen=chosen) for index, view in enumerate(views)),
-        )
-
-    def _maps_at(self, maps: xr.Dataset, lead: str) -> Html:
-        states, rmse, bias = (maps[name].values for name in ("example_map", "rmse_map", "bias_map"))
-        errors = states - states[-1]
-        columns = {
-            "forecast": (states, ColourScale.spanning(states[-1])),
-            "error": (errors, ColourScale.around_zero(errors)),
-            "RMSE": (rmse, ColourScale.from_zero(rmse)),
-            "bias": (bias, ColourScale.around_zero(bias)),
-        }
-        cells = [globe(states[-1], self.grid, columns["forecast"][1], f"truth after {lead}")]
-        cells += [tag("div")] * (len(columns) - 1)
-        made = self.scores["count"].sel(lead_hours=maps["detail_hours"]).values
-        for source, name in enumerate(maps["source"].values[:-1]):
-            if made[source]:
-                for kind, (values, scale) in columns.items():
-                    cells.append(globe(values[source], self.grid, scale, f"{name}: {kind}"))
-        return tag(
-            "div", cells, (scale.bar(self.units) for _, scale in columns.values()), class_="maps"
+            map_views(self.scores),
         )
 
     def _spectra(self) -> Content:
@@ -221,12 +194,10 @@ class FieldView:
         ]
         return chart(title, lines, x, y)
 
-    def _lines(self, array: xr.DataArray, x: np.ndarray) -> list[Line]:
+    def _lines(self, array: xr.DataArray, x: np.ndarray, bars: bool = False) -> list[Line]:
         """A line for each entry of the first dimension."""
-        names = array[array.dims[0]].values.tolist()
-        return [
-            Line(name, self.pens[name], x, y) for name, y in zip(names, array.values, strict=True)
-        ]
+        rows = zip(array[array.dims[0]].values.tolist(), array.values, strict=True)
+        return [Line(name, self.pens[name], x, y, bars=bars) for name, y in rows]
 
     def _lead_axis(self) -> tuple[np.ndarray, Axis]:
         hours = self.scores["lead_hours"].values

@@ -18,7 +18,7 @@ class Html(str):
 
 
 Content: TypeAlias = "str | Iterable[Content] | None"
-_VOID = ("img", "br")
+_VOID = ("img", "br", "input")
 
 
 def join(content: Content) -> Html:

@@ -10,7 +10,7 @@ from pear_jax.reports.page import Content, Html, choice, chooser, section, swatc
 from pear_jax.reports.style import Pen, lead_label, number
 
 _BETTER, _WORSE = (33, 102, 172), (178, 24, 43)
-_FULL_COLOUR = 0.6
+_MAIN_LEVELS = (250, 500, 850)
 _CELLS_ACROSS = 26
 _USUAL_HOURS = (24, 72, 120, 240, 48, 168, 12, 96)
 
@@ -38,7 +38,8 @@ def score_table(field: xr.Dataset, metric: str, pens: Mapping[str, Pen], most: i
         value, margin = values[model, lead], margins[model, lead]
         text = tag("b", number(value)) if value == best[lead] else number(value)
         percent = 100 * margin / value if value > 0 else np.nan
-        return [text, tag("small", f" ±{percent:.0f}%") if np.isfinite(percent) else None]
+        interval = f" ±{percent:.{int(percent < 0.95)}f}%"
+        return [text, tag("small", interval) if np.isfinite(percent) else None]
 
     leads = range(values.shape[1])
     rows: list[Sequence[Content]] = [
@@ -69,6 +70,9 @@ def scorecard(scores: xr.Dataset) -> Html:
         "worse; pale italics mark a change that lies within its 95% interval. Click a field to "
         "see its curves and maps.",
         chooser("reference", "Reference", options, chosen),
+        tag("label", tag("input", type="checkbox"), " All levels", class_="chooser unfold")
+        if _minor_levels(scores)
+        else None,
         cards,
     )
 
@@ -91,23 +95,32 @@ def _card(scores: xr.Dataset, reference: int, models: Sequence[int]) -> Html:
     head = tag(
         "thead", tag("tr", tag("th", colspan=2), names), tag("tr", tag("th", colspan=2), leads)
     )
-    groups, variables, levels = [], scores["variable"].values.tolist(), scores["level"].values
-    for variable in dict.fromkeys(variables):
-        fields = [index for index, name in enumerate(variables) if name == variable][::-1]
-        rows = []
-        for field in fields:
-            cells = (
-                _cell(changes[m, field, k], unsure[m, field, k], failed[m, field, k], not k)
-                for m, k in columns
-            )
-            if np.isnan(levels[field]):
-                labels = [tag("th", _link(variable, field), colspan=2)]
-            else:
-                labels = [tag("th", variable, rowspan=len(fields))] if field == fields[0] else []
-                labels.append(tag("th", _link(f"{levels[field]:g} hPa", field), class_="level"))
-            rows.append(tag("tr", labels, cells))
-        groups.append(tag("tbody", rows))
+    rows: dict[str, list[Html]] = {}
+    levels, minor = scores["level"].values, _minor_levels(scores)
+    for field, variable in enumerate(scores["variable"].values.tolist()):
+        level = levels[field]
+        if np.isnan(level):
+            labels = [tag("th", _link(variable, field), colspan=2)]
+        else:
+            labels = [tag("th", None if level in minor else variable)]
+            labels.append(tag("th", _link(f"{level:g} hPa", field), class_="level"))
+        cells = (
+            _cell(changes[m, field, k], unsure[m, field, k], failed[m, field, k], first=not k)
+            for m, k in columns
+        )
+        row = tag("tr", labels, cells, class_="minor" if level in minor else None)
+        # Fields run from the ground up, and the table from the top down.
+        rows.setdefault(variable, []).insert(0, row)
+    groups = (tag("tbody", group) for group in rows.values())
     return tag("div", tag("table", head, groups, class_="card"), class_="scroll")
+
+
+def _minor_levels(scores: xr.Dataset) -> set[float]:
+    """The levels that are folded away at first, if there are many."""
+    levels = np.unique(scores["level"].dropna("field").values)
+    if levels.size <= len(_MAIN_LEVELS) + 2:
+        return set()
+    return set(levels) - {levels[np.abs(levels - main).argmin()] for main in _MAIN_LEVELS}
 
 
 def _link(text: str, field: int) -> Html:
@@ -120,8 +133,8 @@ def _cell(change: float, unsure: bool, failed: int, first: bool) -> Html:
         return tag("td", "NaN", class_=" ".join([*classes, "failed"]), title="non-finite forecasts")
     if not np.isfinite(change):
         return tag("td", class_=" ".join(classes) or None)
-    strength = min(abs(change) / _FULL_COLOUR, 1) ** 0.7 * (0.3 if unsure else 0.9)
-    classes += ["unsure"] if unsure else ["dark"] if strength > 0.65 else []
+    strength = min(abs(change), 1) ** 0.7 * (0.3 if unsure else 0.95)
+    classes += ["unsure"] if unsure else ["dark"] if strength > 0.72 else []
     colour = "#" + bytes([*(_BETTER if change < 0 else _WORSE), round(255 * strength)]).hex()
     text = ">999" if change > 9.99 else f"{round(100 * change):+d}".replace("+0", "0")
     return tag("td", text, class_=" ".join(classes) or None, style=f"background:{colour}")

@@ -70,12 +70,13 @@ def figure(width: float, height: float) -> Iterator["Figure"]:
     """A Matplotlib figure of a size in inches, in the reports' style. Save it inside the block."""
     import matplotlib
     from matplotlib.figure import Figure
+    from matplotlib.rcsetup import cycler
 
     settings: Any = {
         "font.size": 9,
         "text.parse_math": False,
         "text.color": INK,
-        "axes.prop_cycle": matplotlib.rcsetup.cycler(color=PALETTE),
+        "axes.prop_cycle": cycler(color=PALETTE),
         "axes.edgecolor": FAINT,
         "axes.labelcolor": FAINT,
         "axes.spines.top": False,

@@ -19,7 +19,8 @@ def before_scoring(contest: Contest, lead: int, members: int, notes: Notes) -> N
         notes.warn(
             f"Leads stop at {format_duration(last)}, short of the {format_duration(lead)} asked "
             f"for: the period holds no truth for a longer one (the last is at "
-            f"{format_time(verified[-1], store.calendar)}). Widen --period for more."
+            f"{format_time(verified[-1], store.calendar)}). Widen --period, and narrow the "
+            "start times with --starts."
         )
     if store.grid != truth.grid:
         notes.tell(f"The truth is regridded from {store.grid} to {truth.grid}.")

@@ -125,7 +125,7 @@ def enter(
     }
     everyone = [*predictors, *extra.values()]
     shared = {(truth.store.path, truth.grid, truth.fields): truth}
-    entrants = []
+    entrants: list[Entrant] = []
     for predictor, name in zip(everyone, _distinct_names(everyone), strict=True):
         store = _store_for(predictor, stores)
         key = (store.path, predictor.grid, predictor.fields)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 import xarray as xr
 
+from pear_jax.data.fields import Fields
 from pear_jax.data.store import Store
 from pear_jax.data.times import HOUR, Period, format_time, parse_duration, usual_step
 from pear_jax.errors import InputError
@@ -43,6 +44,7 @@ FORMAT_VERSION = 1
 Model: TypeAlias = "PathLike | Run | Predictor"
 _CELLS_PER_DEVICE = 8 * 12 * 32**2
 """Sets the default batch: eight forecasts at nside 32, two at nside 64."""
+_LARGEST_FORECAST_BYTES = 4 * 2**30
 
 
 def evaluate(
@@ -81,7 +83,9 @@ def evaluate(
     stores = _open_stores(data)
     predictors = [_predictor(each, checkpoint) for each in _listed(runs)]
     store, notes = stores[0], Notes()
-    truth = States(store, parse_grid(grid or store.grid), scored_fields(predictors, store))
+    grid, fields = parse_grid(grid or store.grid), scored_fields(predictors, store)
+    _check_size(grid, fields, members)
+    truth = States(store, grid, fields)
     mapped = headline_channels(truth.fields, maps)
     weights = {box.name: box.weights(truth.grid) for box in boxes}
     entrants = enter(predictors, stores, truth, members)
@@ -94,7 +98,7 @@ def evaluate(
     entrants.append(reference(Persistence(truth.grid, truth.fields, step), truth))
     timing(entrants, store, span)
     training, trained = provenance.training_states(entrants, truth, span, train)
-    climatology = provenance.find_climatology(entrants, training, trained, not train, notes)
+    climatology = provenance.find_climatology(entrants, training, trained, span, not train, notes)
     fitted: list[Predictor] = [Normal(climatology, truth.grid, truth.fields, step)]
     if ridge:
         fitted += [fit_ridge(training, trained, n, step, climatology=climatology) for n in (1, 2)]
@@ -194,3 +198,12 @@ def _check_at_least(**flags: tuple[int | None, int]) -> None:
     for name, (value, least) in flags.items():
         if value is not None and value < least:
             raise InputError(f"--{name.replace('_', '-')} is {value}.\nPass {least} or more.")
+
+
+def _check_size(grid: Grid, fields: Fields, members: int) -> None:
+    if (size := 4 * members * fields.size * grid.size) > _LARGEST_FORECAST_BYTES:
+        raise InputError(
+            f"{members:,} member(s) of {fields.size} fields on the {grid} grid take "
+            f"{size / 2**30:,.1f} GiB, past the limit of {_LARGEST_FORECAST_BYTES // 2**30} GiB "
+            "for one forecast.\nPass fewer --members, or a coarser --grid."
+        )

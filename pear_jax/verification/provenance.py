@@ -82,7 +82,12 @@ def training_states(
 
 
 def find_climatology(
-    entrants: Sequence[Entrant], states: States, train: Period, use_runs: bool, notes: Notes
+    entrants: Sequence[Entrant],
+    states: States,
+    train: Period,
+    period: Period,
+    use_runs: bool,
+    notes: Notes,
 ) -> Climatology:
     """Fit the training times, or fall back on the mean state that the runs recorded."""
     store = states.store
@@ -103,6 +108,8 @@ def find_climatology(
             "flatters it. Name the training period with --train."
         )
         return fit_climatology(states, store.times)
+    if not use_runs and period.contains(times).any():
+        notes.warn("The period overlaps --train, which flatters the baselines fitted on it.")
     climatology = fit_climatology(states, times)
     span = Period(times[0], times[-1]).format(store.calendar)
     notes.tell(

@@ -12,7 +12,7 @@ from pear_jax.data.times import DAY, Period, format_duration, parse_duration
 from pear_jax.errors import InputError
 from pear_jax.verification.entrants import Entrant
 
-SAMPLED_STARTS = 12
+SAMPLED_STARTS = 8
 """Spectra and balance are costly, and vary little from start to start."""
 _USUAL_DETAIL_LEADS = (DAY, 3 * DAY, 5 * DAY, 10 * DAY)
 
@@ -62,10 +62,10 @@ def make_schedule(
         )
     for entrant in entrants:
         if entrant.predictor.step > longest:
-            step = format_duration(entrant.predictor.step)
+            length = format_duration(entrant.predictor.step)
             raise InputError(
-                f"--lead {lead} is shorter than the {step} step of {entrant.name}.\n"
-                f"Pass --lead {step} or more."
+                f"--lead {lead} is shorter than the {length} step of {entrant.name}.\n"
+                f"Pass --lead {length} or more."
             )
         chosen = entrant.possible_starts(chosen)
     if every:

@@ -112,7 +112,8 @@ class Scores:
         means = dict(zip(STATISTICS, np.tensordot(draws, sums, axes=1).swapaxes(0, 1), strict=True))
         metrics = metrics_from(means, self._members[:, None, None])
 
-        found, blocks = {}, used.size / self._bins_in_block
+        found: dict[str, np.ndarray] = {}
+        blocks = used.size / self._bins_in_block
         for name in self._names:
             values = metrics[name]
             limits = (-1, 1) if name in CORRELATIONS else (-np.inf if name == "bias" else 0, np.inf)

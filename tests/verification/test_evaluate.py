@@ -87,6 +87,7 @@ def test_the_period_defaults_to_validation_and_training_is_warned_of(store):
     found = quick(run, store, None)
     assert counts(found)[0] == 7 and not found.warnings
     assert "overlaps the training period of damped" in quick(run, store, TRAIN).warnings
+    assert "overlaps --train" in quick(Damped(), store, train=VALID).warnings
     elsewhere = as_run(Damped(), valid="2019")
     assert quick(elsewhere, store, None).period.startswith("2001-01-06T00:00/")
 
@@ -184,6 +185,7 @@ def test_memory_does_not_grow_with_the_starts(tmp_path):
         ({"maps": ["temperature@700"]}, "there is no field"),
         ({"detail_leads": ["7h"]}, "no forecast is scored at 7h"),
         ({"members": 0}, "--members is 0"),
+        ({"members": 10**9}, "past the limit of 4 GiB"),
         ({"train": "1999"}, "Choose another --train"),
         ({"models": Damped(fields=Fields(("vorticity",)))}, "noise.zarr has no vorticity"),
         ({"models": Damped(step=STEP // 2, history=2)}, "starts from 2 time"),

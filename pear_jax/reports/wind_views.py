@@ -1,0 +1,67 @@
+"""The report's sections on the wind as a whole: its energy spectrum and its balance."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+from pear_jax.reports.charts import Axis, Line, chart
+from pear_jax.reports.field_views import spectrum_charts
+from pear_jax.reports.page import Content, choice, chooser, legend, panels, section
+from pear_jax.reports.style import Pen, lead_label
+
+
+def wind_views(scores: xr.Dataset, pens: Mapping[str, Pen]) -> Content:
+    shown = legend({name: pens[name] for name in scores["source"].values.tolist()})
+    parts = []
+    if "kinetic_energy" in scores:
+        levels = scores["wind_level"].values
+        chosen = int(np.abs(levels - 500).argmin())
+        energy = (scores["kinetic_energy"].isel(wind_level=index) for index in range(levels.size))
+        spectra = (spectrum_charts(at_level, pens, "m² s⁻²") for at_level in energy)
+        parts.append(
+            section(
+                "Kinetic-energy spectrum",
+                "Energy per unit mass at each degree; the sum is the global mean of ½|V|².",
+                chooser("level", "Level", dict(enumerate(f"{p:g} hPa" for p in levels)), chosen),
+                shown,
+                (choice("level", index, view, chosen=chosen) for index, view in enumerate(spectra)),
+            )
+        )
+    if "wind_ratio" in scores:
+        parts.append(
+            section(
+                "Geostrophic balance",
+                "Mean speeds poleward of 20°, by level. The geostrophic wind follows from the "
+                "geopotential, and the ageostrophic wind is the rest. A ratio above the truth's "
+                "means that a model's wind and mass fields have come apart.",
+                shown,
+                _balance(scores, pens, "wind_ratio", "Ageostrophic over geostrophic", ""),
+                _balance(scores, pens, "geostrophic_wind", "Geostrophic", "m s⁻¹"),
+                _balance(scores, pens, "ageostrophic_wind", "Ageostrophic", "m s⁻¹"),
+            )
+        )
+    return parts
+
+
+def _balance(
+    scores: xr.Dataset, pens: Mapping[str, Pen], name: str, title: str, units: str
+) -> Content:
+    values, levels, sources = (
+        scores[name].values,
+        scores["wind_level"].values,
+        scores["source"].values,
+    )
+    y = Axis(units, include=(0,), limits=(0, 10 * np.fmax.reduce(values[-1], axis=None)))
+    return panels(
+        chart(
+            f"{title}, {lead_label(hours)}",
+            [
+                Line(source, pens[source], levels, values[i, detail])
+                for i, source in enumerate(sources)
+            ],
+            Axis("pressure (hPa)"),
+            y,
+        )
+        for detail, hours in enumerate(scores["detail_hours"].values)
+    )
