@@ -20,6 +20,10 @@ GREGORIAN = "proleptic_gregorian"
 TIME_UNITS = "seconds since 1970-01-01"
 
 _SECONDS = {"d": DAY, "h": HOUR, "min": 60, "s": 1}
+_CF_UNITS = _SECONDS | {
+    "day": DAY, "hour": HOUR, "hr": HOUR, "minute": 60, "second": 1, "sec": 1,
+    "millisecond": 1e-3, "microsecond": 1e-6, "nanosecond": 1e-9,
+}  # fmt: skip
 _DATE = re.compile(r"(\d{4})(?:-(\d\d?)(?:-(\d\d?)(?:[T ](\d\d?)(?::(\d\d)(?::(\d\d))?)?Z?)?)?)?")
 
 
@@ -78,6 +82,24 @@ def from_dates(dates: Any) -> tuple[Int[np.ndarray, "time"], str]:
     calendar = dates.flat[0].calendar
     seconds = np.round(cftime.date2num(dates, TIME_UNITS, calendar)).astype(np.int64)
     return seconds, GREGORIAN if calendar in ("standard", "gregorian") else calendar
+
+
+def decode_times(
+    numbers: np.ndarray, units: str, calendar: str
+) -> tuple[Int[np.ndarray, "*time"], str]:
+    """The seconds and the calendar of CF times, such as `hours since 1900-01-01`."""
+    unit, _, epoch = units.strip().partition(" since ")
+    size = unit_seconds(unit) or (30 * DAY if (unit, calendar) == ("months", "360_day") else None)
+    if size is None:
+        raise ValueError(f"times in {unit!r} have no fixed length")
+    (origin,), calendar = from_dates(cftime.num2date(0, f"days since {epoch}", calendar.lower()))
+    return origin + np.rint(np.asarray(numbers, float) * size).astype(np.int64), calendar
+
+
+def unit_seconds(unit: str) -> float | None:
+    """The length of a CF unit of time."""
+    name = unit.strip().lower()
+    return _CF_UNITS.get(name) or _CF_UNITS.get(name.removesuffix("s"))
 
 
 def year_fraction(seconds: Int[np.ndarray, "*time"], calendar: str) -> Float[np.ndarray, "*time"]:
