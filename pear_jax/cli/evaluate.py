@@ -20,7 +20,7 @@ def main(
     ridge: bool = False,
     train: str | None = None,
     maps: tuple[str, ...] | None = None,
-    diagnostics: bool = True,
+    no_diagnostics: bool = False,
     points: tuple[str, ...] | None = None,
     detail_leads: tuple[str, ...] = (),
     block: str = "2d",
@@ -47,7 +47,7 @@ def main(
         train: START/END to fit climatology and ridge on. By default the first run's training.
         maps: Fields to map, like 2m_temperature or geopotential@500. By default each variable at
             one level; the bare flag means none.
-        diagnostics: Leave out spectra, balance, drift and point series.
+        no_diagnostics: Leave out spectra, balance, drift and point series.
         points: Places for time series, as name=latitude,longitude.
         detail_leads: Leads for maps, spectra and balance. By default near 1d, 3d, 5d and 10d.
         block: The length of the bootstrap's blocks of start times.
@@ -78,7 +78,7 @@ def main(
         ridge=ridge,
         train=train,
         maps=maps,
-        diagnostics=diagnostics,
+        diagnostics=not no_diagnostics,
         points=DEFAULT_POINTS if points is None else points,
         detail_leads=detail_leads,
         block=block,

@@ -24,7 +24,7 @@ from pear_jax.reports.page import (
     tag,
 )
 from pear_jax.reports.scorecard import score_table, scorecard, table_leads
-from pear_jax.reports.tables import write_csv
+from pear_jax.reports.tables import write_csv, write_netcdf
 from pear_jax.reports.wind_views import wind_views
 from pear_jax.verification.metrics import METRICS
 
@@ -42,14 +42,7 @@ def write_evaluation(
     """Write the result of `evaluate` into the folder `out`, and return the report's path."""
     with staged_output(out, overwrite, inputs) as folder:
         folder.mkdir()
-        numeric = (name for name, array in scores.data_vars.items() if array.dtype.kind in "fi")
-        try:
-            packing = {name: {"zlib": True, "complevel": 1} for name in numeric}
-            scores.to_netcdf(folder / "scores.nc", engine="netcdf4", encoding=packing)
-        except RuntimeError as error:  # How the NetCDF library reports a full disk.
-            raise OSError(
-                f"{out} could not be written ({error}).\nCheck the free space."
-            ) from error
+        write_netcdf(scores, folder / "scores.nc")
         write_csv(scores, folder / "scores.csv")
         (folder / "report.html").write_text(render_report(scores), encoding="utf-8")
     return Path(out) / "report.html"

@@ -28,7 +28,8 @@ def spectrum_charts(spectra: xr.DataArray, pens: Mapping[str, Pen], label: str) 
     if not truth.size:
         return Html()
     limits = (max(truth.min() / 30, truth.max() * 1e-9), truth.max() * 100)
-    y = Axis(label, log=True, limits=limits, include=(max(truth.min(), limits[0]), truth.max()))
+    shown = values[values > 0].clip(*limits)
+    y = Axis(label, log=True, limits=limits, include=(shown.min() / 1.3, shown.max() * 1.3))
     names = spectra["source"].values.tolist()
     return panels(
         chart(

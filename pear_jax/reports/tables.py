@@ -1,4 +1,4 @@
-"""Scores as a tidy table."""
+"""Results as files for other programs: NetCDF, and a tidy table."""
 
 import csv
 import itertools
@@ -19,6 +19,15 @@ def as_text(text: str) -> str:
     """Keep a spreadsheet from running a name as a formula."""
     risky = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r", "\n"))
     return f"'{text}" if risky else text
+
+
+def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
+    numeric = (name for name, array in dataset.data_vars.items() if array.dtype.kind in "fi")
+    packing = {name: {"zlib": True, "complevel": 1} for name in numeric}
+    try:
+        dataset.to_netcdf(path, engine="netcdf4", encoding=packing)
+    except RuntimeError as error:  # How the NetCDF library reports a full disk.
+        raise OSError(f"{path.name} was not written ({error}).\nCheck the free space.") from error
 
 
 def write_csv(scores: xr.Dataset, path: Path) -> None:

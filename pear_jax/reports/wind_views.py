@@ -52,7 +52,9 @@ def _balance(
         scores["wind_level"].values,
         scores["source"].values,
     )
-    y = Axis(units, include=(0,), limits=(0, 10 * np.fmax.reduce(values[-1], axis=None)))
+    # One axis for all leads, cut where a runaway would flatten the truth.
+    top = np.fmin(np.fmax.reduce(values, axis=None), 10 * np.fmax.reduce(values[-1], axis=None))
+    y = Axis(units, include=(0, 1.04 * top), limits=(0, top)) if top > 0 else Axis(units)
     return panels(
         chart(
             f"{title}, {lead_label(hours)}",

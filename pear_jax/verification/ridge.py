@@ -72,9 +72,8 @@ def fit_ridge(
     samples = find_sequences(times, step, history + 1)
     if not samples.size:
         raise InputError(
-            f"{store.path} has no {history + 1} times {format_duration(step)} apart in "
-            f"{train.format(store.calendar)} to fit the ridge baseline on.\n"
-            "Give data that holds the training period, or drop --ridge."
+            f"{store.path} has no {history + 1} training times {format_duration(step)} apart "
+            "to fit the ridge baseline on.\nName a period that it holds with --train."
         )
     if not (climatology and climatology.seasonal):
         # One coefficient cannot follow both the weather and the daily tide.
