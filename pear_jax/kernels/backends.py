@@ -7,6 +7,7 @@ from contextlib import contextmanager
 import jax
 
 from pear_jax.errors import InputError
+from pear_jax.kernels.cpu.library import load_kernels
 
 BACKENDS = ("auto", "einsum", "pallas")
 VARIABLE = "PEAR_KERNELS"
@@ -30,8 +31,18 @@ def requested_backend() -> str:
     return _requested.value or _checked(os.environ.get(VARIABLE) or "auto", VARIABLE)
 
 
+def active_backend() -> str:
+    """What the request comes to on this machine: "cpu", "einsum" or "pallas"."""
+    requested = requested_backend()
+    if requested != "auto":
+        return requested
+    return "cpu" if jax.default_backend() == "cpu" and load_kernels() else "einsum"
+
+
 def describe_backend() -> str:
-    return "einsum"
+    """The back end in use, in words."""
+    active = active_backend()
+    return f"fused C++ ({load_kernels()})" if active == "cpu" else active
 
 
 def _checked(name: str, origin: str) -> str:

@@ -7,15 +7,19 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from pear_jax.errors import InputError
 from pear_jax.grids import Grid, HealpixGrid
 from pear_jax.grids.faces import padded_faces
 from pear_jax.grids.ring_windows import RingWindowGrid
 from pear_jax.layers.elementary import small_normal
 from pear_jax.layers.healpix_convolution import ConvNextBlock, HealpixConvolution
+from pear_jax.layers.patches import PatchEmbedding
 from pear_jax.layers.permutation import gather_tokens
 from pear_jax.layers.transformer import Block, Stage
 from pear_jax.models.interface import Signature
 from pear_jax.models.pear import Pear, PearConfig, Tokens
+
+Convolution = Literal["none", "conv3", "conv5", "convnext"]
 
 _KERNEL_SIZES = {"none": 1, "conv3": 3, "conv5": 5, "convnext": 3}
 
@@ -24,18 +28,26 @@ _KERNEL_SIZES = {"none": 1, "conv3": 3, "conv5": 5, "convnext": 3}
 class IsolatitudeConfig(PearConfig):
     """PEAR without position tables, in which `window` is the most tokens taken from one ring."""
 
-    convolution: Literal["none", "conv3", "conv5", "convnext"] = "none"
+    convolution: Convolution = "none"
     """What comes before each attention block. All but `none` embed patches with ConvNeXt too."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (self.mask_border and self.flat_roll):
+            raise InputError(
+                "model.mask_border and model.flat_roll have no effect on ring windows.\n"
+                "Leave them as they are."
+            )
 
     def build(self, signature: Signature, rngs: nnx.Rngs) -> Pear:
         _, coarse = self.token_grids(signature.grid)
         padded_faces(coarse, _KERNEL_SIZES[self.convolution] // 2)  # Refuses too small a grid.
         model = super().build(signature, rngs)
         for embedding in (model.embed_surface, model.embed_upper):
-            if embedding is not None and self.convolution != "none":
+            if isinstance(embedding, PatchEmbedding) and self.convolution != "none":
                 # The block's skip is PEAR's linear map of a patch; its branch sees across seams.
                 features = embedding.linear.kernel.shape[0]
-                embedding.linear = self._convnext(features, self.width, rngs)
+                embedding.linear = self._convnext(features, self.width, rngs)  # type: ignore[assignment]
         return model
 
     def cell_blocks(self, grid: Grid) -> int:

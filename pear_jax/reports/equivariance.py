@@ -181,19 +181,17 @@ def _by_level(result: xr.Dataset, colours: dict[str, Pen]) -> Content:
     if not upper:
         return None
     colours = colours | pens(["persistence"])
+
+    def against_level(name: str, fields: xr.Dataset, rows: Iterable[np.ndarray], unit: str) -> Html:
+        levels = fields["level"].values
+        lines = [Line(*pen, levels, row) for pen, row in zip(colours.items(), rows, strict=False)]
+        return chart(name, lines, _LEVEL, Axis(unit, include=(0,)))
+
     errors, misses = [], []
     for name, fields in upper:
-        levels = fields["level"].values
         rmse = [*fields["rmse"].values, fields["persistence_rmse"].values]
-        in_units = Axis(str(fields["units"].values[0]), include=(0,))
-        for charts, rows, axis in (
-            (errors, fields["peak_error"].values, _FROM_ZERO),
-            (misses, rmse, in_units),
-        ):
-            lines = [
-                Line(*pen, levels, row) for pen, row in zip(colours.items(), rows, strict=False)
-            ]
-            charts.append(chart(name, lines, _LEVEL, axis))
+        errors.append(against_level(name, fields, fields["peak_error"].values, ""))
+        misses.append(against_level(name, fields, rmse, str(fields["units"].values[0])))
     return section(
         "Against level",
         None,

@@ -18,6 +18,7 @@ from pear_jax.data.statistics import Statistics
 from pear_jax.data.times import Period, format_duration
 from pear_jax.errors import InputError
 from pear_jax.grids import Grid, grid_from_dict, grid_to_dict
+from pear_jax.grids.regrid import Method
 from pear_jax.models.families import family_name
 from pear_jax.models.interface import Signature
 from pear_jax.outputs import PathLike, staged_output
@@ -48,6 +49,8 @@ class TrainingData:
     units: tuple[str, ...] = ()
     """Of each variable."""
     statics: tuple[str, ...] = ()
+    method: Method = "auto"
+    """How the store was regridded; initial states are regridded alike."""
 
     def to_dict(self) -> dict[str, Any]:
         return dataclasses.asdict(self) | {"grid": grid_to_dict(self.grid)}

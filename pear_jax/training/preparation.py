@@ -39,6 +39,7 @@ def draft_run(path: Path, config: Config, store: Store, train: Period, valid: Pe
         fingerprint=_fingerprint(store, fields, train),
         units=tuple(store.units(name) for name in fields.variables),
         statics=tuple(store.statics),
+        method=store.attrs.get("regrid_method", "auto"),
     )
     names = data.statics
     statics = store.read_static(names) if names else np.zeros((0, store.grid.size), np.float32)

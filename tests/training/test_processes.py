@@ -17,7 +17,8 @@ from tests.toys import RICH, finish, losses, rows, start_python, tiny_config
 pytestmark = pytest.mark.slow
 
 STEPS = 40
-CONFIG = tiny_config(*RICH, f"steps={STEPS}", "learning_rate=1e-3", "valid_samples=0")
+# The loss is smooth: the kink of L1 amplifies rounding, until layouts drift apart after 20 steps.
+CONFIG = tiny_config(*RICH, "loss=l2", f"steps={STEPS}", "learning_rate=1e-3", "valid_samples=0")
 
 
 @pytest.fixture(scope="module")
@@ -52,7 +53,7 @@ def two_hosts(trainer, *flags):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    shared = ("--coordinator", f"127.0.0.1:{port}", "--hosts", 2, "--host-timeout", 30, *flags)
+    shared = ("--coordinator", f"127.0.0.1:{port}", "--hosts", 2, "--host-timeout", 20, *flags)
     return [trainer(*shared, "--host-id", host) for host in (0, 1)]
 
 

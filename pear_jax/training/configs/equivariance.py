@@ -3,11 +3,11 @@
 from dataclasses import asdict, replace
 
 from pear_jax.models.equivariant import EquivariantConfig
-from pear_jax.models.isolatitude import IsolatitudeConfig
+from pear_jax.models.isolatitude import Convolution, IsolatitudeConfig
 from pear_jax.runs.config import Config, Stage
 from pear_jax.training.configs import pear, pear_plus
 
-_VARIANTS = {
+_VARIANTS: dict[Convolution, str] = {
     "none": "windows along circles of latitude",
     "conv3": "ring windows and 3 x 3 convolutions",
     "conv5": "ring windows and 5 x 5 convolutions",
@@ -22,7 +22,7 @@ def _thesis_configs() -> dict[str, Config]:
         base = pear.CONFIGS[baseline]
         for convolution, change in _VARIANTS.items():
             name = f"pear_isolatitude_{convolution}".removesuffix("_none") + size
-            model = IsolatitudeConfig(**asdict(base.model) | {"convolution": convolution})
+            model = IsolatitudeConfig(**asdict(base.model), convolution=convolution)
             configs[name] = replace(base, model=model, description=f"{baseline} with {change}")
     return configs
 

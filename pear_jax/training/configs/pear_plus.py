@@ -25,7 +25,7 @@ _SMALL = Config(
     ),
     training=replace(
         _RECIPE,
-        steps=4500,
+        steps=3000,
         batch_size=2,
         learning_rate=6e-3,
         weight_decay=0.3,
@@ -64,6 +64,6 @@ CONFIGS = {
         _SMALL,
         description="pear_plus_small with noise inputs, trained on the fair CRPS",
         forecast=replace(_SMALL.forecast, noise=4),
-        training=replace(_SMALL.training, loss="crps", batch_size=1),
+        training=replace(_SMALL.training, steps=2000, loss="crps", batch_size=1),
     ),
 }

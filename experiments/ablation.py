@@ -1,0 +1,91 @@
+"""`python -m experiments.ablation`: what each choice in `pear_plus_small` gives."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+from pear_jax.data.store import Store
+
+from experiments import contest
+from pear_jax.cli.terminal import run_command
+from pear_jax.data.simulator import default_store
+from pear_jax.errors import unknown_name
+from pear_jax.outputs import check_output, staged_output
+from pear_jax.runs.config import Config, Stage
+from pear_jax.runs.settings import override, to_settings
+from pear_jax.training import session
+from pear_jax.training.configs import load_config
+
+_PEAR = {"model": to_settings(load_config("pear_small").model)}
+
+VARIANTS: dict[str, dict[str, Any]] = {
+    "reference": {},
+    "with_rollouts": {"training.stages": load_config("pear_plus_small").training.stages},
+    "with_averaging": {"training.average": 0.99},
+    "no_increment": {"forecast.increment": False},
+    "one_input_time": {"forecast.history": 1},
+    "no_forcings": {"forecast.forcings": ()},
+    "no_augmentation": {"training.augment": ()},
+    "adamw": {"training.optimiser": "adamw"},
+    "constant_rate": {"training.schedule": "constant"},
+    "l1_loss": {"training.loss": "l1"},
+    "no_derivatives": {"model.derivative_share": 0.0},
+    "pear_network": _PEAR,
+    "pear_network_mended": {
+        "model": _PEAR["model"] | dict.fromkeys(("level_offset", "mask_border", "flat_roll"), False)
+    },
+}
+"""Each is one change to the reference, which is `pear_plus_small` without its rollout stage."""
+
+
+def main(
+    out: Path,
+    data: Path | None = None,
+    train: str | None = None,
+    valid: str | None = None,
+    samples: int = 3000,
+    lead: str = "3d",
+    every: str | None = None,
+    variants: tuple[str, ...] = tuple(VARIANTS),
+    set: tuple[str, ...] = (),
+    overwrite: bool = False,
+) -> None:
+    """Train PEAR+ with one choice changed at a time, each on the same number of samples.
+
+    Args:
+        out: The folder for runs and results. The same command resumes.
+        data: A HEALPix store. Without it, an atmosphere is simulated.
+        train: START/END of the training times.
+        valid: START/END of the scored times.
+        samples: Forecast steps that each variant trains on.
+        lead: The longest forecast.
+        every: The time between scored starts; by default all are scored.
+        variants: Those to train.
+        set: Changes to every config, as key=value.
+        overwrite: Replace what an earlier ablation left in the folder.
+    """
+    check_output(out / "results", overwrite)
+    configs = {
+        name: contest.with_samples(override(variant(name), set), samples) for name in variants
+    }
+    store = Store.open(data) if data else default_store(variant("reference").grid)
+    options: dict[str, Any] = {"train": train, "valid": valid, "overwrite": overwrite}
+    runs = [
+        session.train(config, store.path, out / "runs" / name, **options)
+        for name, config in configs.items()
+    ]
+    scores = contest.score(runs, [store], lead, every)
+    with staged_output(out / "results", overwrite) as folder:
+        contest.publish(scores, runs, folder)
+
+
+def variant(name: str) -> Config:
+    if name not in VARIANTS:
+        raise unknown_name("variant", name, VARIANTS)
+    return override(
+        load_config("pear_plus_small"), {"training.stages": (Stage(),)} | VARIANTS[name]
+    )
+
+
+if __name__ == "__main__":
+    sys.exit(run_command(main, program="python -m experiments.ablation"))

@@ -1,0 +1,24 @@
+"""`pear info`."""
+
+from pathlib import Path
+
+from pear_jax.cli.reading import DEFAULT_READING, Reading
+
+
+def main(paths: tuple[str, ...], /, all: bool = False, reading: Reading = DEFAULT_READING) -> None:
+    """Show what raw files, a store or a run hold, and what looks wrong.
+
+    Args:
+        paths: Files, folders, globs or URLs; or one store; or one run.
+        all: Check the values of every time, and not only of the first 4 GB.
+    """
+    if len(paths) == 1 and (Path(paths[0]) / "run.json").is_file():
+        from pear_jax.runs.run import Run
+
+        print(Run.open(paths[0]).describe())
+        return
+
+    from pear_jax.data import selection
+    from pear_jax.data.inspection import inspect
+
+    print(inspect(paths, selection.Reading(**reading.options()), everything=all))

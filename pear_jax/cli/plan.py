@@ -1,0 +1,35 @@
+"""`pear plan`."""
+
+from pathlib import Path
+
+from pear_jax.cli.train import Assignments, config_changes
+
+
+def main(
+    config: str,
+    data: Path | None = None,
+    nside: int | None = None,
+    topology: str | None = None,
+    batch_size: int | None = None,
+    devices: int | None = None,
+    devices_per_sample: int | None = None,
+    set: Assignments = (),
+) -> None:
+    """Show the parameters, FLOPs, memory and traffic of a training step, without running it.
+
+    Args:
+        config: A name from `pear configs`, or a TOML file.
+        data: Plan for this store; by default for PEAR's 69 fields on the config's grid.
+        nside: Plan for this HEALPix grid, when there is no store.
+        topology: A TPU topology such as v5e:4x4; by default this machine's devices.
+        batch_size: Samples per step, over all devices.
+        devices: Devices in all.
+        devices_per_sample: Devices that share the cells of one sample.
+        set: Changes to the config, as key=value.
+    """
+    from pear_jax.training.configs import load_config
+    from pear_jax.training.plan import plan
+
+    grid = [] if nside is None else [f"grid=H{nside}"]
+    changes = config_changes(set, batch_size, devices, devices_per_sample)
+    print(plan(load_config(config, *changes, *grid), data, topology))

@@ -1,0 +1,35 @@
+"""The flags that settle what a raw file leaves open, shared by the commands that read them."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+import tyro
+
+from pear_jax.errors import InputError
+
+
+@dataclass(frozen=True)
+class ReadingFlags:
+    """For raw files."""
+
+    member: int | None = None
+    """The ensemble member to read."""
+    order: Literal["nested", "ring"] | None = None
+    """The order of HEALPix cells in a file that states none."""
+    fill: str | None = None
+    """Fill missing values: nearest, mean, or a number in SI units."""
+    time: str | None = None
+    """The time of fields that state none."""
+    forecast_step: str | None = None
+    """Read only this step of each forecast, such as 0h."""
+    units: tuple[str, ...] = ()
+    """NAME=UNIT, in place of the unit that the file states."""
+
+    def options(self) -> dict[str, Any]:
+        if not all("=" in text for text in self.units):
+            raise InputError("--units takes NAME=UNIT.\nWrite it like --units z=m.")
+        return vars(self) | {"units": dict(text.split("=", 1) for text in self.units)}
+
+
+Reading = Annotated[ReadingFlags, tyro.conf.arg(name="")]
+DEFAULT_READING = ReadingFlags()

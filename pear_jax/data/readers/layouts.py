@@ -1,0 +1,135 @@
+"""Where a file's values lie on the globe, worked out from its own coordinates."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from pear_jax.errors import InputError
+from pear_jax.grids import HealpixGrid, Order
+from pear_jax.grids.rows import RowGrid
+
+MAX_POINTS = 30_000_000
+"""Per field: a little more than a grid of 0.05 degrees."""
+_SLACK = 0.05
+"""Of a spacing. GRIB 1 rounds to a thousandth of a degree, and many files hold float32."""
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Equal coordinates give the same object, so that files share one regridding matrix."""
+
+    grid: RowGrid | HealpixGrid
+    points: Int[np.ndarray, "cell"]
+    """The position in the file of each cell of the grid."""
+    size: int
+
+
+class UnusableError(InputError):
+    """The message continues a sentence that starts with the variable's name."""
+
+
+def check_size(points: int) -> None:
+    if points > MAX_POINTS:
+        raise UnusableError(
+            f"has {points:,} points per field, past the limit of {MAX_POINTS:,}.\n"
+            "Ask the provider for a coarser grid."
+        )
+
+
+def axes_layout(latitudes: Float[np.ndarray, "row"], longitudes: Float[np.ndarray, "column"]) -> Layout:
+    """For fields stored row by row."""
+    return _axes_layout(*(np.asarray(axis, float).tobytes() for axis in (latitudes, longitudes)))
+
+
+@functools.lru_cache(maxsize=8)
+def _axes_layout(latitude_bytes: bytes, longitude_bytes: bytes) -> Layout:
+    latitudes, longitudes = np.frombuffer(latitude_bytes), np.frombuffer(longitude_bytes)
+    rows, (columns, first) = np.argsort(latitudes), _eastward(longitudes)
+    if first is None or not _reaches_poles(latitudes[rows]):
+        raise _not_global(latitudes, longitudes)
+    ascending = tuple(latitudes[rows].clip(-90, 90).tolist())
+    grid = RowGrid(ascending, (columns.size,) * rows.size, (first,) * rows.size)
+    return Layout(grid, (rows[:, None] * longitudes.size + columns).ravel(), rows.size * longitudes.size)
+
+
+def points_layout(
+    latitudes: Float[np.ndarray, "point"], longitudes: Float[np.ndarray, "point"]
+) -> Layout:
+    """For fields that list a latitude and a longitude for every value."""
+    return _points_layout(*(np.asarray(axis, float).tobytes() for axis in (latitudes, longitudes)))
+
+
+@functools.lru_cache(maxsize=2)
+def _points_layout(latitude_bytes: bytes, longitude_bytes: bytes) -> Layout:
+    latitudes, longitudes = np.frombuffer(latitude_bytes), np.frombuffer(longitude_bytes)
+    if layout := _as_healpix(latitudes, longitudes):
+        return layout
+    by_latitude = np.argsort(latitudes, kind="stable")
+    rows = np.split(by_latitude, np.flatnonzero(np.diff(latitudes[by_latitude]) > 1e-4) + 1)
+    if len(rows) > max(2 * math.sqrt(latitudes.size), 8):
+        raise UnusableError(
+            "is on a projected, curvilinear or unstructured grid, which may be regional.\n"
+            "Ask the provider for a global latitude-longitude, Gaussian or HEALPix grid."
+        )
+    ascending = latitudes[[row[0] for row in rows]]
+    columns, firsts = zip(*(_eastward(longitudes[row]) for row in rows), strict=True)
+    if None in firsts or not _reaches_poles(ascending):
+        raise _not_global(latitudes, longitudes)
+    grid = RowGrid(tuple(ascending.clip(-90, 90).tolist()), tuple(map(len, columns)), firsts)
+    points = np.concatenate([row[kept] for row, kept in zip(rows, columns, strict=True)])
+    return Layout(grid, points, latitudes.size)
+
+
+def healpix_grid(cells: int) -> HealpixGrid | None:
+    nside = math.isqrt(cells // 12)
+    return HealpixGrid(nside) if cells and cells == 12 * nside**2 and nside.bit_count() == 1 else None
+
+
+@functools.lru_cache(maxsize=8)
+def healpix_layout(grid: HealpixGrid, order: Order) -> Layout:
+    return Layout(grid, grid.ring_index if order == Order.RING else np.arange(grid.size), grid.size)
+
+
+def _as_healpix(latitudes: np.ndarray, longitudes: np.ndarray) -> Layout | None:
+    """Cell centres state the order as surely as a label does."""
+    grid = healpix_grid(latitudes.size)
+    for layout in (healpix_layout(grid, order) for order in Order if grid):
+        north = latitudes[layout.points] - layout.grid.cell_latitudes
+        east = (longitudes[layout.points] - layout.grid.cell_longitudes + 180) % 360 - 180
+        if max(np.abs(north).max(), np.abs(east).max()) < 2e-3:
+            return layout
+    return None
+
+
+def _eastward(longitudes: np.ndarray) -> tuple[Int[np.ndarray, "column"], float | None]:
+    """A row's distinct points from Greenwich, and the first longitude if they fill the circle."""
+    wrapped = (longitudes + 1e-3) % 360 - 1e-3
+    order = np.argsort(wrapped, kind="stable")
+    order = order[np.diff(wrapped[order], prepend=-1) > 2e-3]
+    if not order.size:
+        return order, None
+    spacing = 360 / order.size
+    offsets = wrapped[order] - spacing * np.arange(order.size)
+    even = np.ptp(offsets) < _SLACK * spacing and (order.size > 1 or longitudes.size == 1)
+    return order, round(float(np.median(offsets)), 5) if even else None
+
+
+def _reaches_poles(ascending: np.ndarray) -> bool:
+    """A grid may stop one row short of each pole, and may have no hole."""
+    spacings = np.diff(ascending)
+    if not spacings.size or not spacings.min() > 0 or np.abs(ascending).max() > 90.001:
+        return False
+    margins = 90 + ascending[0], 90 - ascending[-1]
+    widest = max(spacings[0], spacings[-1]) * (1 + _SLACK)
+    return bool(max(margins) <= widest and spacings.max() < 2.5 * np.median(spacings))
+
+
+def _not_global(latitudes: np.ndarray, longitudes: np.ndarray) -> UnusableError:
+    return UnusableError(
+        f"is regional, or its grid has gaps (latitudes {latitudes.min():g} to {latitudes.max():g}, "
+        f"longitudes {longitudes.min():g} to {longitudes.max():g}).\n"
+        "Ask the provider for the whole globe, with evenly spaced longitudes."
+    )

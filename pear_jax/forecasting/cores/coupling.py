@@ -1,0 +1,158 @@
+"""A core joined to a run's grid: restriction, integration and prolongation."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from pear_jax.data.fields import Fields
+from pear_jax.data.times import GREGORIAN, format_time
+from pear_jax.errors import InputError
+from pear_jax.forecasting.cores.interface import Core, CoreState, core_class
+from pear_jax.forecasting.predictor import Predictor
+from pear_jax.grids import Grid
+from pear_jax.grids.harmonics import harmonics, resolved_degree
+from pear_jax.models.hybrid import CoreConfig
+
+States = Float[Array | np.ndarray, "*batch channel cell"]
+
+_FASTEST_WIND = 500.0
+"""In m/s. A core can be far from physical for a while before it overflows."""
+
+
+class CoupledCore(Predictor):
+    """As a predictor it is the core alone, running freely from the start.
+
+    Only the core's changes are prolonged. What it cannot represent, be it a small scale or the
+    error of its vertical interpolation, so stays as it was and does not count as weather.
+    """
+
+    def __init__(
+        self,
+        config: CoreConfig,
+        grid: Grid,
+        fields: Fields,
+        step: int,
+        ground: Float[np.ndarray, "cell"] | None = None,
+        *,
+        calendar: str = GREGORIAN,
+        source: object = "the data",
+    ) -> None:
+        kind = core_class(config.name)
+        _check_needs(kind, config.name, fields, source)
+        self.core = kind(config, grid, fields, step, ground)
+        self.name, self.fields = self.core.label, self.core.fields
+        self.grid, self.step, self.calendar = grid, step, calendar
+        self._winds = _wind_channels(self.fields)
+
+    def restrict(self, states: States) -> Array:
+        return _transfer(states, self.grid, self.core.grid, self.fields)
+
+    def prolong(self, states: States) -> Array:
+        return _transfer(states, self.core.grid, self.grid, self.fields)
+
+    def change(self, state: CoreState) -> CoreState:
+        """Over one step, on the core's grid; NaN if the core blows up."""
+        return next(self._changes(state))
+
+    def traced_changes(self, states: Float[Array, "batch channel cell"]) -> Array:
+        """`change` inside a compiled step, cut off from gradients."""
+
+        def on_host(state: Array) -> np.ndarray:
+            return np.asarray(self.change(np.array(state)), np.float32)
+
+        def called_back(state: Array) -> Array:
+            shape = jax.ShapeDtypeStruct(state.shape, np.float32)
+            return jax.pure_callback(on_host, shape, state, vmap_method="sequential")
+
+        change = self.change if self.core.traceable else called_back
+        return jnp.asarray(jax.vmap(change)(jax.lax.stop_gradient(states)))
+
+    def checked_change(self, state: Float[np.ndarray, "channel cell"], time: int) -> np.ndarray:
+        """`change` from a state on the run's grid, or an error if the core blows up."""
+        return self._checked(self.change(np.array(self.restrict(state))), time)
+
+    def rollout(
+        self,
+        states: Float[np.ndarray, "start history channel cell"],
+        times: Int[np.ndarray, "start"],
+        steps: int,
+        *,
+        members: int = 1,
+        seed: int = 0,
+    ) -> Iterator[Float[np.ndarray, "start member channel cell"]]:
+        runs = [self._changes(np.array(self.restrict(state))) for state in states[:, -1]]
+        for step in range(steps):
+            starts = zip(runs, times + step * self.step, strict=True)
+            changes = [self.prolong(self._checked(next(run), time)) for run, time in starts]
+            yield np.repeat((states[:, -1] + np.stack(changes))[:, None], members, axis=1)
+
+    def _changes(self, start: CoreState) -> Iterator[CoreState]:
+        """The change since the start, after each step."""
+        arrays = jnp if self.core.traceable else np
+        state = self.core.encode(start)
+        # A copy, as a core may work in place.
+        origin = arrays.array(self.core.decode(state))
+        while True:
+            state = self.core.advance(state)
+            now = self.core.decode(state)
+            yield arrays.where(self._is_calm(now), now - origin, np.nan)
+
+    def _is_calm(self, state: CoreState) -> Bool[Array | np.ndarray, ""]:
+        return (abs(state[self._winds.ravel()]) < _FASTEST_WIND).all()
+
+    def _checked(self, change: CoreState, time: int) -> np.ndarray:
+        if not np.isfinite(change).all():
+            start, end = (format_time(t, self.calendar) for t in (time, time + self.step))
+            raise FloatingPointError(
+                f"the dynamical core {self.name} blew up between {start} and {end}.\n"
+                "Check the starting state with `pear info`, or shorten model.core.time_step."
+            )
+        return np.asarray(change)
+
+
+def _check_needs(kind: type[Core], name: str, fields: Fields, source: object) -> None:
+    absent = [variable for variable in kind.needs if variable not in fields.variables]
+    if not absent and len(fields.levels) >= kind.least_levels:
+        return
+    levels = f" on {kind.least_levels} or more pressure levels" if kind.least_levels else ""
+    lacks = f"no {', '.join(absent)}" if absent else "too few levels"
+    raise InputError(
+        f"{source} gives the {name} core {lacks} (it gives {', '.join(fields.variables)}, on "
+        f"{len(fields.levels)} level(s)).\n"
+        f"Ingest and train on {', '.join(kind.needs)}{levels}, or use a config without a core."
+    )
+
+
+def _wind_channels(fields: Fields) -> Int[np.ndarray, "2 pair"]:
+    """The eastward components, and their northward partners."""
+    place = {channel: index for index, channel in enumerate(fields.channels)}
+    pairs = [
+        (index, place[partner])
+        for (name, level), index in place.items()
+        if "u_component" in name
+        and (partner := (name.replace("u_component", "v_component"), level)) in place
+    ]
+    return np.array(pairs, int).reshape(-1, 2).T
+
+
+@partial(jax.jit, static_argnums=(1, 2, 3))
+def _transfer(states: Array, source: Grid, target: Grid, fields: Fields) -> Array:
+    """Through the harmonics that both grids resolve; winds go as vectors, for the poles' sake."""
+    if source == target:
+        return states
+    degree = min(resolved_degree(source), resolved_degree(target))
+    before, after = harmonics(source, degree), harmonics(target, degree)
+    east, north = _wind_channels(fields)
+    scalars = np.setdiff1d(np.arange(fields.size), [east, north])
+    parts = []
+    if scalars.size:
+        parts.append(after.synthesise(before.analyse(states[..., scalars, :])))
+    if east.size:
+        parts += after.synthesise_wind(
+            *before.analyse_wind(states[..., east, :], states[..., north, :])
+        )
+    return jnp.concatenate(parts, axis=-2)[..., np.argsort(np.r_[scalars, east, north]), :]

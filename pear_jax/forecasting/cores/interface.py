@@ -1,0 +1,74 @@
+"""What a dynamical core has to do. It needs no gradients, and need not use JAX."""
+
+import abc
+import importlib
+from importlib.metadata import entry_points
+from typing import Any, ClassVar
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from pear_jax.data.fields import Fields
+from pear_jax.errors import unknown_name
+from pear_jax.grids import Grid
+from pear_jax.models.hybrid import CoreConfig
+
+CoreState = Float[np.ndarray | Array, "channel cell"]
+"""In physical units, with the core's `fields` on the core's `grid`."""
+
+_ENTRY_POINTS = "pear_jax.cores"
+_defined: dict[str, type["Core"]] = {}
+
+
+class Core(abc.ABC):
+    """Subclass as `class Mine(Core, name="mine")`, and set `model.core.name=mine`.
+
+    A core starts with the run's grid and fields. Its `__init__` may put a coarser grid and a
+    subset of the fields in their place. `ground` is the surface geopotential on the run's grid, if
+    the store has one.
+    """
+
+    needs: ClassVar[tuple[str, ...]] = ()
+    """Variables without which it cannot start."""
+    least_levels: ClassVar[int] = 0
+    traceable: ClassVar[bool] = False
+    """Whether it is written in JAX, and so can be compiled into the forecast's step."""
+
+    def __init_subclass__(cls, name: str | None = None) -> None:
+        if name:
+            _defined[name] = cls
+
+    def __init__(
+        self,
+        config: CoreConfig,
+        grid: Grid,
+        fields: Fields,
+        step: int,
+        ground: Float[np.ndarray, "cell"] | None,
+    ) -> None:
+        self.grid, self.fields, self.step = grid, fields, step
+        self.label = f"{config.name}_core"
+        """Its name in reports."""
+
+    @abc.abstractmethod
+    def advance(self, state: Any) -> Any:
+        """The state `step` seconds later."""
+
+    def encode(self, state: CoreState) -> Any:
+        """Into whatever `advance` works on, such as harmonics on model levels."""
+        return state
+
+    def decode(self, state: Any) -> CoreState:
+        return state
+
+
+def core_class(name: str) -> type[Core]:
+    """One defined in this process or installed as a plug-in: a run never names code to import."""
+    if name == "dinosaur":
+        importlib.import_module("pear_jax.forecasting.cores.dinosaur")
+    if name in _defined:
+        return _defined[name]
+    installed = entry_points(group=_ENTRY_POINTS)
+    if name not in installed.names:
+        raise unknown_name("dynamical core", name, {"dinosaur", *_defined, *installed.names})
+    return installed[name].load()

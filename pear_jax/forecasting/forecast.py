@@ -1,0 +1,106 @@
+"""Forecasts in WeatherBench 2's layout: streamed to a file, or returned as a dataset."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+from jaxtyping import Float, Int
+
+from pear_jax.data.datasets import to_dataset
+from pear_jax.data.times import format_duration, format_time, to_dates
+from pear_jax.errors import InputError
+from pear_jax.forecasting.files import open_forecast_file
+from pear_jax.forecasting.predictor import Predictor
+from pear_jax.grids import Grid
+from pear_jax.grids.regrid import regridder
+from pear_jax.outputs import PathLike
+from pear_jax.progress import track
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True, eq=False)
+class ForecastJob:
+    """Forecasts of `steps` steps from each of `times`."""
+
+    predictor: Predictor
+    read: Callable[[int], Float[np.ndarray, "history channel cell"]]
+    """The states behind a start, by its position in `times`."""
+    times: Int[np.ndarray, "start"]
+    calendar: str
+    steps: int
+    grid: Grid
+    members: int | None
+    seed: int
+    units: dict[str, str]
+    attrs: dict[str, Any]
+
+    def __post_init__(self) -> None:
+        if (self.members is not None and self.members < 1) or self.seed < 0:
+            raise InputError("--members must be 1 or more, and --seed 0 or more.")
+
+    def to_dataset(self) -> xr.Dataset:
+        shape = (len(self.times), self.steps, self.members or 1, self.predictor.fields.size)
+        values = np.empty((*shape, self.grid.size), np.float32)
+        for start, step, states in self._states():
+            values[start, step] = states
+        return self._labelled(values, self._coordinates())
+
+    def write(self, out: PathLike, overwrite: bool, inputs: list[PathLike]) -> Path:
+        coordinates = self._coordinates()
+        one = {name: values[:1] for name, values in coordinates.items() if name != "number"}
+        one = coordinates | one
+        shape = (1, 1, self.members or 1, self.predictor.fields.size, self.grid.size)
+        layout = self._labelled(np.zeros(shape, np.float32), one)
+        with open_forecast_file(out, layout, coordinates, overwrite, inputs) as arrays:
+            for start, step, states in self._states():
+                for name, values in self._labelled(states[None, None], one).items():
+                    arrays[str(name)][start, step] = values.values[0, 0]
+        return Path(out)
+
+    def _states(self) -> Iterator[tuple[int, int, Float[np.ndarray, "member channel cell"]]]:
+        total = len(self.times) * self.steps
+        regrid = None if self.grid == self.predictor.grid else regridder(self.predictor.grid, self.grid)
+        for start, step, states in track(self._rollouts(), "Forecasting", total):
+            if not np.isfinite(states).all():
+                raise FloatingPointError(
+                    f"the forecast from {format_time(self.times[start], self.calendar)} is no longer "
+                    f"finite after {format_duration((step + 1) * self.predictor.step)}, so nothing "
+                    "was written.\nShorten --lead, or train on longer rollouts."
+                )
+            yield start, step, regrid(states) if regrid else states
+
+    def _rollouts(self) -> Iterator[tuple[int, int, np.ndarray]]:
+        together = jax.local_device_count()
+        for first in range(0, len(self.times), together):
+            starts = range(first, min(first + together, len(self.times)))
+            rollout = self.predictor.rollout(
+                np.stack([self.read(start) for start in starts]),
+                self.times[starts],
+                self.steps,
+                members=self.members or 1,
+                seed=self.seed,
+            )
+            for step, states in enumerate(rollout):
+                yield from ((start, step, state) for start, state in zip(starts, states, strict=True))
+
+    def _coordinates(self) -> dict[str, np.ndarray]:
+        leads = self.predictor.step * np.arange(1, self.steps + 1)
+        return {
+            "time": to_dates(self.times, self.calendar),
+            "prediction_timedelta": leads.astype("timedelta64[s]"),
+        } | ({"number": np.arange(self.members)} if self.members else {})
+
+    def _labelled(
+        self, values: Float[np.ndarray, "time lead member channel cell"], coordinates: dict[str, Any]
+    ) -> xr.Dataset:
+        values = values if self.members else values[:, :, 0]
+        dataset = to_dataset(values, self.grid, self.predictor.fields, coords=coordinates)
+        for name, units in self.units.items():
+            if units:
+                dataset[name].attrs["units"] = units
+        return dataset.assign_attrs(self.attrs, pear_jax_forecast_version=FORMAT_VERSION)

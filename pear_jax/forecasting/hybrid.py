@@ -1,0 +1,66 @@
+"""The hybrid cycle, Algorithm 1 of HMgNO: restrict, integrate, prolong, correct and blend."""
+
+from typing import cast
+
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+from jax.ad_checkpoint import checkpoint_name
+from jaxtyping import Array, Float, Int
+
+from pear_jax.errors import InputError
+from pear_jax.forecasting.cores.coupling import CoupledCore
+from pear_jax.forecasting.predictor import Predictor
+from pear_jax.forecasting.stepper import Forcing, History, Keys, State, Stepper
+from pear_jax.models.hybrid import Hybrid, HybridConfig
+from pear_jax.runs.run import Run
+
+OROGRAPHY = "geopotential_at_surface"
+
+
+class HybridStepper(Stepper):
+    def __init__(self, run: Run) -> None:
+        super().__init__(run)
+        if not run.config.forecast.increment:
+            raise InputError("a hybrid corrects the core's change.\nSet forecast.increment=true.")
+        data, config = run.data, cast(HybridConfig, run.config.model).core
+        ground = dict(zip(data.statics, run.statics, strict=True)).get(OROGRAPHY)
+        source = data.store or run.path
+        self.core = CoupledCore(
+            config, data.grid, data.fields, data.step, ground, calendar=data.calendar, source=source
+        )
+        self.channels = np.array(self.core.fields.positions_in(data.fields, source))
+
+    def __call__(
+        self,
+        model: nnx.Module,
+        history: History,
+        forcings: Forcing,
+        keys: Keys,
+        *,
+        training: bool = False,
+        core_change: Float[Array, "batch core_channel core_cell"] | None = None,
+    ) -> State:
+        """`core_change` spares running the core, where its forecast is already known."""
+        hybrid, latest, statistics = cast(Hybrid, model), history[:, -1], self.run.statistics
+        if core_change is None:
+            coarse = self.core.restrict(statistics.denormalise(latest)[:, self.channels])
+            # Named, so that rematerialising a rollout does not run the core a second time.
+            core_change = checkpoint_name(self.core.traced_changes(coarse), "kept")
+        # Channels that the core does not forecast are left to the corrector.
+        physical = jnp.zeros_like(latest).at[:, self.channels].set(self.core.prolong(core_change))
+        change = physical / (statistics.scale[:, None] * self.increment_scale)
+        output = self.network(
+            hybrid.corrector, history, forcings, keys, extra=[change], training=training
+        )
+        return latest + hybrid.blend(change, output) * self.increment_scale
+
+    def baselines(self) -> list[Predictor]:
+        return [self.core]
+
+    def explain_failure(
+        self, history: Float[np.ndarray, "batch time channel cell"], times: Int[np.ndarray, "batch"]
+    ) -> None:
+        for state, time in zip(self.run.statistics.denormalise(history[:, -1]), times, strict=True):
+            if np.isfinite(state).all():
+                self.core.checked_change(state[self.channels], time)

@@ -1,0 +1,155 @@
+"""A run as a predictor."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Float, Int
+
+from pear_jax.data.initial import States, dataset_states
+from pear_jax.data.times import format_duration
+from pear_jax.forecasting.forecast import ForecastJob
+from pear_jax.forecasting.starts import choose_starts, lead_steps
+from pear_jax.grids import Grid, parse_grid
+from pear_jax.errors import InputError
+from pear_jax.forecasting.predictor import Predictor
+from pear_jax.forecasting.stepper import Forcing, History, State, appended, stepper_for
+from pear_jax.outputs import PathLike
+from pear_jax.runs.checkpoints import Which
+from pear_jax.runs.compilation import enable_compilation_cache
+from pear_jax.runs.mesh import BATCH_AXIS
+from pear_jax.runs.run import Run
+
+
+def load(run: PathLike | Run, checkpoint: Which = "latest") -> "TrainedPredictor":
+    """Open a run for forecasting. `best` is the checkpoint of lowest validation loss."""
+    enable_compilation_cache()
+    return TrainedPredictor(Run.open(run), checkpoint)
+
+
+class TrainedPredictor(Predictor):
+    """Spreads starts and members over the devices of this host."""
+
+    def __init__(self, run: Run, checkpoint: Which = "latest") -> None:
+        self.run = run
+        self.stepper = stepper_for(run)
+        self.model = run.model(checkpoint)
+        self.name = run.name
+        self.grid, self.fields, self.step = run.data.grid, run.data.fields, run.data.step
+        self.calendar, self.simulated = run.data.calendar, run.data.simulated
+        self.units = dict(zip(self.fields.variables, run.data.units, strict=False))
+        self.history = run.config.forecast.history
+        self.stochastic = run.config.forecast.noise > 0
+        self._advance = jax.jit(self._spread_step, static_argnums=0)
+
+    def baselines(self) -> list[Predictor]:
+        return self.stepper.baselines()
+
+    def __call__(
+        self,
+        states: xr.Dataset,
+        lead: str | None = None,
+        *,
+        start: str | None = None,
+        end: str | None = None,
+        grid: str | float | Grid | None = None,
+        members: int | None = None,
+        seed: int = 0,
+    ) -> xr.Dataset:
+        """Forecast in memory from a dataset laid out like a store, in physical units.
+
+        By default this takes one step from the newest time. The options are those of `forecast`.
+        """
+        lead = lead or format_duration(self.step)
+        source = dataset_states(states, self.grid, self.fields, self.run.data.method)
+        return self.job(source, start, end, lead, grid, members, seed).to_dataset()
+
+    def job(
+        self,
+        states: States,
+        start: str | None,
+        end: str | None,
+        lead: str,
+        grid: str | float | Grid | None,
+        members: int | None,
+        seed: int,
+    ) -> ForecastJob:
+        seasonal = {"solar", "season"} & set(self.run.config.forecast.forcings)
+        if seasonal and states.calendar != self.calendar:
+            raise InputError(
+                f"{states.source} has the {states.calendar} calendar, and {self.run.path} learned its "
+                f"seasons in the {self.calendar} one.\nStart from data in that calendar."
+            )
+        steps = lead_steps(lead, self.step)
+        starts = choose_starts(
+            states.times, states.calendar, start, end, self.history, self.step, states.source
+        )
+        attrs = {"source": f"pear-jax run {self.name}"}
+        if self.simulated or states.simulated:
+            attrs["simulated"] = "true"
+        return ForecastJob(
+            predictor=self,
+            read=lambda position: states.read(starts[position]),
+            times=states.times[starts[:, -1]],
+            calendar=states.calendar,
+            steps=steps,
+            grid=self.grid if grid is None else parse_grid(grid),
+            members=members,
+            seed=seed,
+            units=self.units,
+            attrs=attrs,
+        )
+
+    def rollout(
+        self,
+        states: Float[np.ndarray, "start history channel cell"],
+        times: Int[np.ndarray, "start"],
+        steps: int,
+        *,
+        members: int = 1,
+        seed: int = 0,
+    ) -> Iterator[Float[np.ndarray, "start member channel cell"]]:
+        if members > 1 and not self.stochastic:
+            raise InputError(
+                f"{self.run.path} has no noise inputs, so its members would all be the same.\n"
+                "Drop --members, or train an ensemble config such as pear_ensemble_small."
+            )
+        count = len(times) * members
+        devices = jax.local_devices()[:count]
+        mesh = Mesh(devices, (BATCH_AXIS,))
+        # The last row is repeated until the devices are evenly filled, and dropped again below.
+        rows = np.minimum(np.arange(count + -count % len(devices)), count - 1)
+        start, member = np.divmod(rows, members)
+        normalised = self.run.statistics.normalise(np.asarray(states, np.float32))
+        history = jax.device_put(normalised[start], NamedSharding(mesh, PartitionSpec(BATCH_AXIS)))
+        model = jax.device_put(self.model, NamedSharding(mesh, PartitionSpec()))
+        for step in range(steps):
+            now = np.asarray(times) + step * self.step
+            # A member's noise depends on what it forecasts, and not on what shares its batch.
+            identity = np.stack(np.broadcast_arrays(seed, times[start] // 60, member, step), axis=1)
+            forcings = self.run.forcings(now)[start]
+            after, state = self._advance(mesh, model, history, forcings, identity.astype("uint32"))
+            if not np.isfinite(np.asarray(state)).all():
+                self.stepper.explain_failure(np.asarray(history), now[start])
+            history = after
+            yield np.asarray(state)[:count].reshape(len(times), members, *state.shape[1:])
+
+    def _spread_step(self, mesh: Mesh, *arguments: Any) -> tuple[History, State]:
+        split = PartitionSpec(BATCH_AXIS)
+        specs = (PartitionSpec(), split, split, split)
+        spread = jax.shard_map(
+            self._step, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False
+        )
+        return spread(*arguments)
+
+    def _step(
+        self, model: Any, history: History, forcings: Forcing, identity: Int[Array, "batch 4"]
+    ) -> tuple[History, State]:
+        keys = jax.vmap(jax.random.key)(identity[:, 0])
+        for numbers in identity.T[1:]:
+            keys = jax.vmap(jax.random.fold_in)(keys, numbers)
+        state = self.stepper(model, history, forcings, keys)
+        return appended(history, state), self.run.statistics.denormalise(state)

@@ -1,0 +1,124 @@
+// Products and transposes of matrices that are small enough to stay in cache.
+#pragma once
+
+#include "simd.h"
+
+// Rows of a register tile. AVX-512 and NEON have 32 vector registers, the others 16.
+#if defined(__AVX512F__) || defined(__aarch64__)
+constexpr int kTileRows = 8;
+#else
+constexpr int kTileRows = 4;
+#endif
+
+// Rows are contiguous and `stride` floats apart.
+struct Matrix {
+  float* data;
+  Index stride;
+
+  float* at(Index row, Index column = 0) const { return data + row * stride + column; }
+  Matrix from(Index row, Index column = 0) const { return {at(row, column), stride}; }
+};
+
+// The left factor of a product is read one number at a time, so it may be a transposed view.
+struct Factor {
+  const float* data;
+  Index row_stride, column_stride;
+
+  Factor(Matrix m) : data(m.data), row_stride(m.stride), column_stride(1) {}
+  Factor(const float* first, Index rows, Index columns)
+      : data(first), row_stride(rows), column_stride(columns) {}
+};
+
+INLINE Factor transposed(Matrix m) { return {m.data, 1, m.stride}; }
+
+// One register tile of a b. `start(row, column)` gives each vector's first value, and
+// `finish(row, column, vector)` takes its last, which is how other work is fused in.
+template <int Rows, int Vectors, class Start, class Finish>
+INLINE void multiply_tile(Factor a, Matrix b, Index row, Index column, Index depth, Start start,
+                          Finish finish) {
+  Vector sums[Rows][Vectors];
+  UNROLL for (int r = 0; r < Rows; ++r)
+    UNROLL for (int v = 0; v < Vectors; ++v) sums[r][v] = start(row + r, column + v * kLanes);
+  const float* left = a.data + row * a.row_stride;
+  const float* right = b.at(0, column);
+  do {
+    Vector factors[Vectors];
+    UNROLL for (int v = 0; v < Vectors; ++v) factors[v] = load(right + v * kLanes);
+    UNROLL for (int r = 0; r < Rows; ++r)
+      UNROLL for (int v = 0; v < Vectors; ++v) sums[r][v] += left[r * a.row_stride] * factors[v];
+    left += a.column_stride;
+    right += b.stride;
+  } while (--depth);
+  UNROLL for (int r = 0; r < Rows; ++r)
+    UNROLL for (int v = 0; v < Vectors; ++v) finish(row + r, column + v * kLanes, sums[r][v]);
+}
+
+// All rows of a b, in the `Vectors` vectors from `column` on.
+template <int Vectors, class Start, class Finish>
+INLINE void multiply_panel(Factor a, Matrix b, Index rows, Index column, Index depth, Start start,
+                           Finish finish) {
+  Index row = 0;
+  for (; row + kTileRows <= rows; row += kTileRows)
+    multiply_tile<kTileRows, Vectors>(a, b, row, column, depth, start, finish);
+  for (; row < rows; ++row) multiply_tile<1, Vectors>(a, b, row, column, depth, start, finish);
+}
+
+// out = start + a b, for whole vectors of columns. `start` may be `out`, or one repeated row.
+inline void multiply(Factor a, Matrix b, Matrix start, Matrix out, Index rows, Index columns,
+                     Index depth) {
+  auto first = [=](Index r, Index c) INLINED {
+    return start.data ? load(start.at(r, c)) : Vector{};
+  };
+  auto last = [=](Index r, Index c, Vector sum) INLINED { store(out.at(r, c), sum); };
+  for (Index column = 0; column < columns;) {
+    const Index left = (columns - column) / kLanes, vectors = left == 4 ? 2 : lesser(left, 3);
+    if (vectors == 3) multiply_panel<3>(a, b, rows, column, depth, first, last);
+    if (vectors == 2) multiply_panel<2>(a, b, rows, column, depth, first, last);
+    if (vectors == 1) multiply_panel<1>(a, b, rows, column, depth, first, last);
+    column += vectors * kLanes;
+  }
+}
+
+// out += a transposed(b), for a depth of whole vectors and rows and columns in fours.
+// Lanes run along the depth, which keeps them full when `out` is narrower than a vector.
+inline void add_row_products(Matrix a, Matrix b, Matrix out, Index rows, Index columns,
+                             Index depth) {
+  typedef float Four __attribute__((vector_size(16)));
+  constexpr int kRows = kLanes / 4;
+  for (Index row = 0; row < rows; row += kRows) {
+    for (Index column = 0; column < columns; column += 4) {
+      Vector sums[kLanes];
+      UNROLL for (int i = 0; i < kLanes; ++i) sums[i] = Vector{};
+      for (Index k = 0; k < depth; k += kLanes)
+        UNROLL for (int i = 0; i < kLanes; ++i)
+          sums[i] += load(a.at(row + i / 4, k)) * load(b.at(column + i % 4, k));
+      float totals[kLanes];
+      store(totals, sum_each(sums));
+      UNROLL for (int r = 0; r < kRows; ++r) {
+        float* to = out.at(row + r, column);
+        store(to, load<Four>(to) + load<Four>(totals + 4 * r));
+      }
+    }
+  }
+}
+
+// to = scale transposed(from), where `from` has the given shape.
+inline void transpose(Matrix from, Matrix to, Index rows, Index columns, float scale = 1) {
+  typedef float Four __attribute__((vector_size(16)));
+  const Index whole_rows = rows / 4 * 4, whole_columns = columns / 4 * 4;
+  for (Index r = 0; r < whole_rows; r += 4) {
+    for (Index c = 0; c < whole_columns; c += 4) {
+      Four v[4];
+      UNROLL for (int i = 0; i < 4; ++i) v[i] = scale * load<Four>(from.at(r + i, c));
+      const Four low01 = shuffle<0, 4, 1, 5>(v[0], v[1]), high01 = shuffle<2, 6, 3, 7>(v[0], v[1]);
+      const Four low23 = shuffle<0, 4, 1, 5>(v[2], v[3]), high23 = shuffle<2, 6, 3, 7>(v[2], v[3]);
+      store(to.at(c, r), shuffle<0, 1, 4, 5>(low01, low23));
+      store(to.at(c + 1, r), shuffle<2, 3, 6, 7>(low01, low23));
+      store(to.at(c + 2, r), shuffle<0, 1, 4, 5>(high01, high23));
+      store(to.at(c + 3, r), shuffle<2, 3, 6, 7>(high01, high23));
+    }
+  }
+  for (Index r = whole_columns < columns ? 0 : whole_rows; r < rows; ++r)
+    for (Index c = r < whole_rows ? whole_columns : 0; c < columns; ++c)
+      *to.at(c, r) = scale * *from.at(r, c);
+}

@@ -1,0 +1,105 @@
+"""Each operation's one entry point, which picks the back end that suits its operands."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from pear_jax.kernels import plain
+from pear_jax.kernels.backends import active_backend
+from pear_jax.kernels.cpu import calls
+from pear_jax.kernels.einsum import einsum_attention
+
+LANES = 16
+"""Floats in the widest vector. The dense C++ kernels take widths of whole vectors."""
+
+
+def window_attention(
+    qkv: Float[Array, "batch window token 3 head width"],
+    bias: Float[Array, "group head token token"] | None = None,
+    labels: Int[Array, "window token"] | None = None,
+) -> Float[Array, "batch window token head width"]:
+    """Attend within each window, among tokens of equal label.
+
+    The windows form `group` equal, consecutive runs, and each run shares one bias table.
+    """
+    _, windows, tokens, parts, heads, width = qkv.shape
+    _expect("qkv's fourth axis", (parts,), (3,))
+    if bias is not None:
+        _expect("bias", bias.shape, (len(bias), heads, tokens, tokens))
+        if not len(bias) or windows % len(bias):
+            raise ValueError(f"{windows} windows do not form {len(bias)} equal groups")
+    if labels is not None:
+        _expect("labels", labels.shape, (windows, tokens))
+        labels = jnp.asarray(labels, jnp.int32)
+    if width % 4 == 0 and _fused_on_cpu(qkv, bias, labels):
+        return calls.attention(qkv, bias, labels).astype(qkv.dtype)
+    return einsum_attention(qkv, bias, labels)
+
+
+def linear(
+    x: Float[Array, "*batch inputs"],
+    kernel: Float[Array, "inputs outputs"],
+    bias: Float[Array, "outputs"] | None = None,
+) -> Float[Array, "*batch outputs"]:
+    fused = _suits_layer(x.shape[-1], kernel, bias) and _fused_on_cpu(x, kernel, bias)
+    return _on_rows(calls.linear if fused else plain.linear, x, kernel, bias)
+
+
+def mlp(
+    x: Float[Array, "*batch inputs"],
+    expand: Float[Array, "inputs hidden"],
+    expand_bias: Float[Array, "hidden"] | None,
+    contract: Float[Array, "hidden outputs"],
+    contract_bias: Float[Array, "outputs"] | None,
+) -> Float[Array, "*batch outputs"]:
+    """Two linear maps with the exact GELU between them."""
+    weights = expand, expand_bias, contract, contract_bias
+    fused = (
+        _suits_layer(x.shape[-1], expand, expand_bias)
+        and _suits_layer(expand.shape[-1], contract, contract_bias)
+        and _fused_on_cpu(x, *weights)
+    )
+    return _on_rows(calls.mlp if fused else plain.mlp, x, *weights)
+
+
+def layer_norm(
+    x: Float[Array, "*batch c"], scale: Float[Array, "c"], bias: Float[Array, "c"], epsilon: float
+) -> Float[Array, "*batch c"]:
+    suits = x.shape[-1:] == scale.shape == bias.shape and x.shape[-1] % LANES == 0
+    norm = calls.layer_norm if suits and _fused_on_cpu(x, scale, bias) else plain.layer_norm
+    return _on_rows(lambda *operands: norm(*operands, jnp.float32(epsilon)), x, scale, bias)
+
+
+def _on_rows(operation: Callable[..., Array], x: Array, *weights: Array | None) -> Array:
+    y = operation(x.reshape(-1, x.shape[-1]), *weights)
+    dtype = jnp.result_type(x, *jax.tree.leaves(weights))
+    return y.astype(dtype).reshape(*x.shape[:-1], y.shape[-1])
+
+
+def _suits_layer(inputs: int, kernel: Array, bias: Array | None) -> bool:
+    outputs = kernel.shape[-1]
+    consistent = kernel.shape == (inputs, outputs) and (bias is None or bias.shape == (outputs,))
+    return consistent and inputs % LANES == outputs % LANES == 0
+
+
+def _fused_on_cpu(*operands: Array | None) -> bool:
+    return active_backend() == "cpu" and all(map(_suits_kernels, jax.tree.leaves(operands)))
+
+
+def _suits_kernels(x: Array) -> bool:
+    """Whether x is whole on its device, and loses nothing in 32 bits.
+
+    XLA cannot split a custom call over devices, as it can plain JAX. Inside `shard_map` it need
+    not, but there the kernels cannot tell `check_vma` which of their gradients to sum.
+    """
+    kind = jax.typeof(x)
+    mesh = kind.sharding.mesh
+    split = mesh.explicit_axes or any(mesh.shape[axis] > 1 for axis in mesh.auto_axes)
+    return x.size > 0 and kind.dtype.itemsize <= 4 and not split and not kind.mat.varying
+
+
+def _expect(name: str, shape: tuple[int, ...], expected: tuple[int, ...]) -> None:
+    if shape != expected:
+        raise ValueError(f"{name} has shape {shape}, not {expected}")

@@ -1,0 +1,89 @@
+"""Learning to correct a dynamical core, which no gradient enters."""
+
+import dataclasses
+import logging
+from pathlib import Path
+
+import numpy as np
+from flax import nnx
+from jaxtyping import Int
+
+from pear_jax.data.loader import Arrays, Samples
+from pear_jax.data.store import Store
+from pear_jax.data.store_writer import write_store
+from pear_jax.data.times import Period
+from pear_jax.errors import InputError
+from pear_jax.forecasting.hybrid import OROGRAPHY, HybridStepper
+from pear_jax.forecasting.stepper import History, Keys, State
+from pear_jax.progress import track
+from pear_jax.runs.config import Stage
+from pear_jax.runs.hosts import decided_by_first_host
+from pear_jax.runs.run import Run
+from pear_jax.training.optimisers import phases
+from pear_jax.training.tasks.forecast import ForecastTask
+from pear_jax.training.tasks.interface import Batch
+
+CACHE = "core_changes.zarr"
+
+_log = logging.getLogger(__name__)
+
+
+class HybridTask(ForecastTask):
+    """One-step examples start from the truth, so the core's change is cached in the run."""
+
+    stepper: HybridStepper
+
+    def __init__(self, run: Run) -> None:
+        super().__init__(run)
+        if run.config.training.augment:
+            raise InputError(
+                "a core's mountains and physics do not move with an augmented state.\n"
+                "Set training.augment=[] for a hybrid."
+            )
+
+    def samples(self, store: Store, period: Period, stage: Stage, training: bool) -> Samples:
+        samples = super().samples(store, period, stage, training)
+        if not training:
+            return samples
+        if not store.simulated and OROGRAPHY not in store.statics:
+            _log.warning(
+                "%s has no orography, so the core's ground is at sea level. Ingest %s with it.",
+                store.path,
+                OROGRAPHY,
+            )
+        if stage.rollout > 1 or self._one_step_draws() <= len(samples):
+            return samples
+        path = self.run.path / CACHE
+        decided_by_first_host(lambda: self._fill_cache(path, store, samples.times))
+        cache = Store.open(path)
+
+        def load(index: int, random: np.random.Generator) -> Arrays:
+            change = cache.read([index], self.stepper.core.fields)
+            return samples.load(index, random) | {"core_change": change}
+
+        return dataclasses.replace(samples, load=load)
+
+    def predict(
+        self, model: nnx.Module, history: History, inputs: Batch, keys: Keys, training: bool
+    ) -> State:
+        forcings, cached = inputs["forcings"], inputs.get("core_change")
+        return self.stepper(model, history, forcings, keys, training=training, core_change=cached)
+
+    def _one_step_draws(self) -> int:
+        """A cache pays only if the examples are drawn more than once."""
+        recipe = self.run.config.training
+        spans = (p.steps for p in phases(recipe, recipe.steps or 0) if p.stage.rollout == 1)
+        return recipe.batch_size * sum(map(len, spans))
+
+    def _fill_cache(self, path: Path, store: Store, times: Int[np.ndarray, "sample"]) -> int:
+        if path.exists():
+            return 0
+        core = self.stepper.core
+        indices = np.searchsorted(store.times, times)
+        with write_store(path, core.core.grid, core.fields, calendar=store.calendar) as writer:
+            for index in track(indices, "Caching the core's forecasts", indices.size):
+                change = core.checked_change(
+                    store.read([index], core.fields)[0], store.times[index]
+                )
+                writer.append(store.times[[index]], change[None])
+        return indices.size

@@ -1,0 +1,109 @@
+"""The hybrid cycle from training to scores, around a core in plain NumPy."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+
+from pear_jax.data.fields import Fields
+from pear_jax.data.store import Store
+from pear_jax.data.times import HOUR
+from pear_jax.errors import InputError
+from pear_jax.forecasting.cores.interface import Core
+from pear_jax.forecasting.from_files import forecast
+from pear_jax.forecasting.trained import load
+from pear_jax.grids import LatLonGrid
+from pear_jax.models.hybrid import CoreConfig, HybridConfig
+from pear_jax.runs.config import Stage
+from pear_jax.training.session import train
+from pear_jax.training.tasks.hybrid import CACHE
+from pear_jax.verification.evaluate import evaluate
+from tests.toys import START, tiny_config, waves
+
+pytestmark = pytest.mark.slow
+PRESSURE = "mean_sea_level_pressure"
+
+
+class Drift(Core, name="drift"):
+    """Moves the pressure east by 15 degrees a step, where the truth moves by 10."""
+
+    needs = (PRESSURE,)
+    calls = 0
+
+    def __init__(self, config, grid, fields, step, ground):
+        super().__init__(config, LatLonGrid.equiangular(6, 24), Fields((PRESSURE,)), step, ground)
+
+    def advance(self, state):
+        assert type(state) is np.ndarray
+        Drift.calls += 1
+        state[:] = np.roll(state.reshape(self.grid.shape), 1, axis=1).ravel()
+        return state
+
+
+def hybrid_config(*changes):
+    config = tiny_config("increment=true", "valid_samples=0", *changes)
+    return dataclasses.replace(config, model=HybridConfig(config.model, CoreConfig(name="drift")))
+
+
+@pytest.fixture(scope="module")
+def trained(wave_store, tmp_path_factory):
+    config = hybrid_config("steps=62")
+    stages = (Stage(share=60), Stage(share=2, rollout=2, learning_rate=1e-5))
+    config = dataclasses.replace(
+        config, training=dataclasses.replace(config.training, stages=stages)
+    )
+    Drift.calls = 0
+    return train(config, wave_store, tmp_path_factory.mktemp("hybrid") / "hybrid"), Drift.calls
+
+
+def two_steps(predictor):
+    states = waves([START])[:, None, : predictor.fields.size]
+    return np.stack(list(predictor.rollout(states, np.array([START]), 2)))[:, 0, 0, 0]
+
+
+def test_one_step_training_runs_the_core_once_for_each_example(trained):
+    run, calls = trained
+    examples = Store.open(run.path / CACHE).times.size
+    assert examples == 35
+    assert calls == examples + 2 * 4 * 2
+
+
+def test_the_hybrid_beats_its_core_which_is_scored_beside_it(trained, wave_store):
+    scores = evaluate(trained[0], wave_store, lead="6h", maps=(), diagnostics=False)
+    rmse = scores.rmse.sel(field=PRESSURE, region="global").squeeze()
+    assert rmse.sel(model="hybrid") < 0.5 * rmse.sel(model="drift_core")
+    assert rmse.sel(model="drift_core") < 0.6 * rmse.sel(model="persistence")
+
+
+def test_full_trust_reproduces_the_core(trained):
+    predictor, drifted = load(trained[0]), waves(START + 9 * HOUR * np.arange(1, 3))[:, 0]
+    np.testing.assert_allclose(two_steps(predictor.baselines()[0]), drifted, atol=0.5)
+    assert np.abs(two_steps(predictor) - drifted).max() > 100
+    predictor.model.trust[...] += 50
+    np.testing.assert_allclose(two_steps(predictor), drifted, atol=0.5)
+
+
+def test_no_gradient_enters_the_core(trained):
+    changes = load(trained[0]).stepper.core.traced_changes
+    states = np.random.default_rng(0).normal(size=(1, 1, 6 * 24)).astype(np.float32)
+    value, gradient = jax.value_and_grad(lambda x: (changes(x) ** 2).sum())(states)
+    assert value > 0
+    assert not gradient.any()
+
+
+def test_a_core_that_blows_up_is_named_with_its_time_and_nothing_is_written(
+    trained, wave_store, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(Drift, "advance", lambda self, state: state * np.inf)
+    with pytest.raises(FloatingPointError, match="drift_core blew up between 2020-01-02T00:00"):
+        forecast(trained[0], wave_store, tmp_path / "forecast.nc", start="2020-01-02T00", lead="1d")
+    assert not list(tmp_path.iterdir())
+    with pytest.raises(FloatingPointError, match="drift_core blew up between 2020-01-01T00:00"):
+        train(hybrid_config("steps=20"), wave_store, tmp_path / "run")
+
+
+@pytest.mark.parametrize("change", ["increment=false", "augment=mirror"])
+def test_settings_that_do_not_suit_a_core_are_refused(change, wave_store, tmp_path):
+    with pytest.raises(InputError, match=change.partition("=")[0]):
+        train(hybrid_config(change), wave_store, tmp_path / "run")
