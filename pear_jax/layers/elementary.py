@@ -1,16 +1,13 @@
 """Linear maps, normalisation and the MLP, with the papers' constants."""
 
-import jax
 import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float
 
+from pear_jax import kernels
+from pear_jax.kernels.plain import gelu as gelu
+
 small_normal = nnx.initializers.normal(0.02)
-
-
-def gelu(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """The exact GELU; JAX's default is an approximation that the papers do not use."""
-    return jax.nn.gelu(x, approximate=False)
 
 
 class Linear(nnx.Module):
@@ -26,11 +23,12 @@ class Linear(nnx.Module):
         self.kernel = nnx.Param(init(rngs.params(), (inputs, outputs), jnp.float32))
         self.bias = nnx.Param(jnp.zeros(outputs)) if bias else None
 
+    @property
+    def weights(self) -> tuple[Float[Array, "inputs outputs"], Float[Array, "outputs"] | None]:
+        return self.kernel[...], None if self.bias is None else self.bias[...]
+
     def __call__(self, x: Float[Array, "*batch inputs"]) -> Float[Array, "*batch outputs"]:
-        y = x.reshape(-1, x.shape[-1]) @ self.kernel[...]
-        if self.bias is not None:
-            y += self.bias[...]
-        return y.reshape(*x.shape[:-1], -1)
+        return kernels.linear(x, *self.weights)
 
 
 class LayerNorm(nnx.Module):
@@ -40,10 +38,7 @@ class LayerNorm(nnx.Module):
         self.epsilon = epsilon
 
     def __call__(self, x: Float[Array, "*batch c"]) -> Float[Array, "*batch c"]:
-        standard = jax.nn.standardize(
-            x.astype(jnp.float32), epsilon=self.epsilon, algorithm="stable"
-        )
-        return standard.astype(x.dtype) * self.scale[...] + self.bias[...]
+        return kernels.layer_norm(x, self.scale[...], self.bias[...], self.epsilon)
 
 
 class Mlp(nnx.Module):
@@ -52,4 +47,4 @@ class Mlp(nnx.Module):
         self.contract = Linear(hidden, width, rngs=rngs)
 
     def __call__(self, x: Float[Array, "*batch c"]) -> Float[Array, "*batch c"]:
-        return self.contract(gelu(self.expand(x)))
+        return kernels.mlp(x, *self.expand.weights, *self.contract.weights)

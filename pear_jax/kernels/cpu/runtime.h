@@ -3,9 +3,10 @@
 #pragma once
 
 #include <atomic>
+#include <condition_variable>
 #include <memory>
+#include <mutex>
 #include <new>
-#include <thread>
 
 #include "matrix.h"
 #include "xla/ffi/api/c_api.h"
@@ -51,15 +52,29 @@ class Call {
     void (*invoke)(void*, Index);
     std::atomic<Index> claimed{0}, finished{0};
     std::atomic<bool> out_of_memory{false};
+    std::mutex mutex;
+    std::condition_variable done;
 
     void work() {
-      for (Index task; (task = claimed++) < count; ++finished) {
+      for (Index task; (task = claimed++) < count;) {
         try {
           invoke(body, task);
         } catch (const std::bad_alloc&) {
           out_of_memory = true;
         }
+        if (++finished == count) {
+          const std::lock_guard<std::mutex> lock(mutex);
+          done.notify_one();
+        }
       }
+    }
+
+    // Polls for some microseconds, then sleeps: on a busy machine a helper may have lost its core.
+    void wait() {
+      for (int poll = 0; poll < 50000; ++poll)
+        if (finished == count) return;
+      std::unique_lock<std::mutex> lock(mutex);
+      done.wait(lock, [this] { return finished == count; });
     }
   };
 
@@ -96,7 +111,7 @@ class Call {
       if (!succeeded(frame_->api->XLA_FFI_ThreadPool_Schedule(&task))) delete share;
     }
     job->work();
-    while (job->finished < count) std::this_thread::yield();
+    job->wait();
     if (job->out_of_memory) throw std::bad_alloc();
   }
 
