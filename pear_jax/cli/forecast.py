@@ -19,8 +19,6 @@ def main(
     members: int | None = None,
     seed: int = 0,
     checkpoint: Literal["latest", "best"] = "latest",
-    member: int | None = None,
-    order: Literal["nested", "ring"] | None = None,
     overwrite: bool = False,
     reading: Reading = DEFAULT_READING,
 ) -> None:

@@ -64,7 +64,9 @@ class ForecastJob:
 
     def _states(self) -> Iterator[tuple[int, int, Float[np.ndarray, "member channel cell"]]]:
         total = len(self.times) * self.steps
-        regrid = None if self.grid == self.predictor.grid else regridder(self.predictor.grid, self.grid)
+        regrid = (
+            None if self.grid == self.predictor.grid else regridder(self.predictor.grid, self.grid)
+        )
         for start, step, states in track(self._rollouts(), "Forecasting", total):
             if not np.isfinite(states).all():
                 raise FloatingPointError(
@@ -86,7 +88,9 @@ class ForecastJob:
                 seed=self.seed,
             )
             for step, states in enumerate(rollout):
-                yield from ((start, step, state) for start, state in zip(starts, states, strict=True))
+                yield from (
+                    (start, step, state) for start, state in zip(starts, states, strict=True)
+                )
 
     def _coordinates(self) -> dict[str, np.ndarray]:
         leads = self.predictor.step * np.arange(1, self.steps + 1)
@@ -96,7 +100,9 @@ class ForecastJob:
         } | ({"number": np.arange(self.members)} if self.members else {})
 
     def _labelled(
-        self, values: Float[np.ndarray, "time lead member channel cell"], coordinates: dict[str, Any]
+        self,
+        values: Float[np.ndarray, "time lead member channel cell"],
+        coordinates: dict[str, Any],
     ) -> xr.Dataset:
         values = values if self.members else values[:, :, 0]
         dataset = to_dataset(values, self.grid, self.predictor.fields, coords=coordinates)

@@ -2,16 +2,8 @@
 
 import logging
 
-from typing import Protocol
 import numpy as np
-import xarray as xr
-from jaxtyping import Float, Int
-from pear_jax.data.datasets import from_dataset, grid_of
-from pear_jax.data.store import is_simulated
-from pear_jax.data.fields import Fields
-from pear_jax.data.times import from_dates
-from pear_jax.grids import Grid
-from pear_jax.grids.regrid import regridder
+from jaxtyping import Int
 
 from pear_jax.data.times import (
     Period,

@@ -82,7 +82,9 @@ def test_noise_has_unit_variance_and_coarse_to_fine_scales():
     assert coarse < 0.05 < fine
 
 
-def test_memory_does_not_grow_with_the_lead(predictor, wave_store, tmp_path, loaded_once, monkeypatch):
+def test_memory_does_not_grow_with_the_lead(
+    predictor, wave_store, tmp_path, loaded_once, monkeypatch
+):
     def endless(states, times, steps, **_):
         return (np.ones((1, 1, 3, 768), np.float32) for _ in range(steps))
 
@@ -98,7 +100,9 @@ def test_memory_does_not_grow_with_the_lead(predictor, wave_store, tmp_path, loa
     assert peak("100d") < 1.5 * peak("1d")
 
 
-def test_a_forecast_that_blows_up_leaves_no_file(predictor, wave_store, tmp_path, loaded_once, monkeypatch):
+def test_a_forecast_that_blows_up_leaves_no_file(
+    predictor, wave_store, tmp_path, loaded_once, monkeypatch
+):
     steps = [np.full((1, 1, 3, 768), value, np.float32) for value in (1, np.nan)]
     monkeypatch.setattr(predictor, "rollout", lambda *_, **__: iter(steps))
     with pytest.raises(FloatingPointError, match="after 12h"):

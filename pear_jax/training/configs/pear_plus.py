@@ -60,6 +60,23 @@ CONFIGS = {
         execution=Execution(rematerialise=True),
     ),
     "pear_plus_small": _SMALL,
+    "demo": Config(
+        description="The PEAR+ of `pear demo`, for 69 simulated fields at nside 16",
+        model=replace(_SMALL.model, patch=4, depths=(1, 2, 1)),
+        forecast=Forecast(history=2, increment=True, forcings=("latitude",)),
+        training=replace(
+            _RECIPE,
+            steps=900,
+            learning_rate=4e-3,
+            weight_decay=0.1,
+            warmup_steps=30,
+            surface_weight=None,
+            augment=("quarter_turns", "mirror"),
+            stages=(Stage(share=0.9), Stage(share=0.1, rollout=6, learning_rate=1e-3)),
+        ),
+        execution=Execution(validate_every=450, valid_samples=8),
+        grid="H16",
+    ),
     "pear_ensemble_small": replace(
         _SMALL,
         description="pear_plus_small with noise inputs, trained on the fair CRPS",

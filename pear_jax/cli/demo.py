@@ -1,0 +1,18 @@
+"""`pear demo`."""
+
+from pathlib import Path
+
+
+def main(out: Path = Path("demo"), config: str = "demo", overwrite: bool = False) -> None:
+    """Simulate an atmosphere, train a small model on it, forecast, and write a report.
+
+    Args:
+        out: The folder to fill. The same command resumes.
+        config: The model to train: a name from `pear configs`, or a TOML file.
+        overwrite: Start again, and replace what an earlier demo left.
+    """
+    from pear_jax.reports.evaluation import summary
+    from pear_jax.tour import demo
+
+    scores = demo(out, config, overwrite)
+    print(f"{summary(scores)}\n\nOpen {out / 'scores' / 'report.html'} in a browser.")

@@ -1,0 +1,51 @@
+"""The whole road on simulated weather: simulate, train, forecast, score."""
+
+import logging
+from pathlib import Path
+
+import xarray as xr
+
+from pear_jax.data.simulator import simulate
+from pear_jax.forecasting.from_files import forecast
+from pear_jax.outputs import PathLike, check_output
+from pear_jax.reports.evaluation import write_evaluation
+from pear_jax.runs.compilation import enable_compilation_cache
+from pear_jax.runs.config import Config
+from pear_jax.runs.run import is_run
+from pear_jax.training.configs import load_config
+from pear_jax.training.session import train
+from pear_jax.verification.evaluate import evaluate
+
+_DAYS = 90
+_TRAINING, _HELD_OUT = "2001-01-01/2001-03-16", "2001-03-17/2001-03-31"
+_LEAD = "5d"
+
+_log = logging.getLogger(__name__)
+
+
+def demo(
+    out: PathLike = "demo", config: Config | PathLike = "demo", overwrite: bool = False
+) -> xr.Dataset:
+    """Fill `out` with a store, a run, a forecast and a report, and return the scores.
+
+    Called again, it keeps the simulation and resumes the run.
+    """
+    config, folder = load_config(config), Path(out)
+    store, run = folder / "simulated.zarr", folder / "run"
+    forecast_file, report = folder / "forecast.nc", folder / "scores"
+    # Beside the run of an earlier demo, these two are that demo's own.
+    replace = overwrite or is_run(run)
+    for path in (forecast_file, report):
+        check_output(path, replace)
+    enable_compilation_cache()
+
+    _log.info("[1/4] Simulating an atmosphere. Nothing here is real weather.")
+    simulate(store, config.grid, _DAYS, truncation=21, overwrite=overwrite)
+    _log.info("[2/4] Training on %s.", _TRAINING)
+    train(config, store, run, train=_TRAINING, valid=_HELD_OUT, overwrite=overwrite)
+    _log.info("[3/4] Forecasting %s ahead, to %s.", _LEAD, forecast_file)
+    forecast(run, store, forecast_file, lead=_LEAD, grid=3, overwrite=replace)
+    _log.info("[4/4] Scoring on %s, which the model did not train on.", _HELD_OUT)
+    scores = evaluate(run, store, lead=_LEAD, every="18h")
+    write_evaluation(scores, report, replace)
+    return scores
