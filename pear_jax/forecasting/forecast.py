@@ -69,10 +69,11 @@ class ForecastJob:
         )
         for start, step, states in track(self._rollouts(), "Forecasting", total):
             if not np.isfinite(states).all():
+                when = format_time(self.times[start], self.calendar)
+                lead = format_duration((step + 1) * self.predictor.step)
                 raise FloatingPointError(
-                    f"the forecast from {format_time(self.times[start], self.calendar)} is no longer "
-                    f"finite after {format_duration((step + 1) * self.predictor.step)}, so nothing "
-                    "was written.\nShorten --lead, or train on longer rollouts."
+                    f"the forecast from {when} is no longer finite after {lead}, so nothing was "
+                    "written.\nShorten --lead, or train on longer rollouts."
                 )
             yield start, step, regrid(states) if regrid else states
 

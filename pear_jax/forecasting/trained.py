@@ -80,8 +80,8 @@ class TrainedPredictor(Predictor):
         seasonal = {"solar", "season"} & set(self.run.config.forecast.forcings)
         if seasonal and states.calendar != self.calendar:
             raise InputError(
-                f"{states.source} has the {states.calendar} calendar, and {self.run.path} learned its "
-                f"seasons in the {self.calendar} one.\nStart from data in that calendar."
+                f"{states.source} has the {states.calendar} calendar, and {self.run.path} "
+                f"learned its seasons in the {self.calendar} one.\nStart from data in that calendar."
             )
         steps = lead_steps(lead, self.step)
         starts = choose_starts(

@@ -79,7 +79,7 @@ def measure_equivariance(
                 f"{entrant.name} was trained on times in this period; its RMSE is flattered."
             )
         if predictor.run.config.model.task == "hybrid" and predictor.run.statics.size:
-            notes.warn(f"Any orography in the core of {entrant.name} stays put and adds to its error.")
+            notes.warn(f"Orography in the core of {entrant.name} stays put, adding to its error.")
         forecasts = TurnedForecasts(predictor, count, interpolation, chunk)
         errors = _errors(entrant, predictor, forecasts, turned, angles)
         parts.append(errors.merge(_skill(entrant, predictor, scored, seconds), join="outer"))
