@@ -12,13 +12,13 @@ def main(paths: tuple[str, ...], /, all: bool = False, reading: Reading = DEFAUL
         paths: Files, folders, globs or URLs; or one store; or one run.
         all: Check the values of every time, and not only of the first 4 GB.
     """
+    from pear_jax.data.inspection import Inspection, inspect
+
     if len(paths) == 1 and (Path(paths[0]) / "run.json").is_file():
         from pear_jax.runs.run import Run
+        from pear_jax.training.health import problems
 
-        print(Run.open(paths[0]).describe())
-        return
-
-    from pear_jax.data import selection
-    from pear_jax.data.inspection import inspect
-
-    print(inspect(paths, selection.Reading(**reading.options()), everything=all))
+        run = Run.open(paths[0])
+        print(Inspection([run.describe()], list(problems(run))))
+    else:
+        print(inspect(paths, everything=all, **reading.options()))

@@ -7,6 +7,8 @@ from typing import Literal
 from pear_jax.cli.reading import DEFAULT_READING, Reading
 from pear_jax.errors import InputError
 
+_MOST_NAMES = 12
+
 
 def main(
     sources: tuple[str, ...] = (),
@@ -44,6 +46,7 @@ def main(
         overwrite: Replace what is at --out.
     """
     from pear_jax.data.ingest import ingest
+    from pear_jax.data.notices import counted
 
     if nside is not None and grid is not None:
         raise InputError("--nside and --grid both name the grid.\nPass one of them.")
@@ -52,5 +55,7 @@ def main(
         method=method, period=period, preset=preset, every=every, daily_mean=daily_mean,
         append=append, overwrite=overwrite, **reading.options(),
     )  # fmt: skip
-    names = ", ".join(store.fields.variables + store.statics)
-    logging.getLogger(__name__).info("%s holds %d times of %s.", out, store.times.size, names)
+    names = store.fields.variables + store.statics
+    what = ", ".join(names) if len(names) <= _MOST_NAMES else counted(len(names), "variable")
+    when = f"at {counted(store.times.size, 'time')}" if store.times.size else "without times"
+    logging.getLogger(__name__).info("%s holds %s %s.", out, what, when)

@@ -15,17 +15,19 @@ from pear_jax.errors import InputError
 Field = Float[np.ndarray, "point"]
 
 _HUGE = 1e19
-_SENTINELS = (-999, -9999, -99999, -32767, -32768, 9999, 32767)
+_HUGE_IN_TABLE = 1e8
+"""No variable of the table comes near this in any unit; MERRA-2 marks gaps by 1e15."""
+_SENTINELS = np.float32([-999, -999.9, -9999, -9999.9, -99999, -32767, -32768, 9999, 32767])
 _MEAN_POINTS = 20_000
 
 _log = logging.getLogger(__name__)
 
 
 class Cleaner:
-    """`overrides` gives units by variable name; a unit that the user states is not doubted."""
+    """`overrides` gives units by variable name; a unit that the user states is never refused."""
 
     def __init__(self, overrides: dict[str, str]) -> None:
-        self._overrides = {(k.name if (k := lookup(n)) else n): u for n, u in overrides.items()}
+        self._overrides = {name.lower(): unit for name, unit in overrides.items()}
         self._warned: set[str] = set()
 
     def read(self, series: Series, time: int, level: int, where: str) -> Field:
@@ -38,22 +40,31 @@ class Cleaner:
             raise InputError(
                 f"{series.source} is truncated or damaged at {where} ({error}).\nDownload it again."
             ) from error
-        variable = VARIABLES.get(series.name)
-        unit = self.unit(series)
+        variable, unit = VARIABLES.get(series.name), self.unit(series)
         low, high = variable.values if variable else (-_HUGE, _HUGE)
-        least, most = unit.to_si(np.array([values.min(), values.max()], np.float32).clip(-_HUGE * 2, _HUGE * 2))
+        least, most = (unit(end) for end in (values.min(), values.max()))
         if not low <= least <= most <= high:
-            sentinels = [s for s in _SENTINELS if not low <= s * unit.factor + unit.offset <= high]
-            values = np.where((np.abs(values) < _HUGE) & ~np.isin(values, sentinels), values, np.nan)
-        if variable and series.name not in self._overrides:
-            self._check_mean(series, unit, values, series.levels[level] if series.levels else None, where)
+            marks = [s for s in _SENTINELS if not low <= unit(s) <= high]
+            present = (np.abs(values) < (_HUGE_IN_TABLE if variable else _HUGE)) & ~np.isin(
+                values, marks
+            )
+            values = np.where(present, values, np.nan)
+        if variable:
+            self._check_mean(
+                series, unit, values, series.levels[level] if series.levels else None, where
+            )
         return unit.to_si(values)
+
+    def warn_of_range(self, series: Series, values: Field, where: str) -> None:
+        if series.name not in self._warned and (fault := implausible_range(series.name, values)):
+            self._warned.add(series.name)
+            _log.warning("in %s, %s %s", series.source, where, fault)
 
     def unit(self, series: Series) -> Unit:
         if series.name not in VARIABLES:
             return Unit(series.units or "")
         units = VARIABLES[series.name].units
-        stated = self._overrides.get(series.name, series.units or "").strip()
+        stated = (self._override(series) or series.units or "").strip()
         if stated in ("", "~", "unknown"):
             return units[series.own_name.lower() in HEIGHT_NAMES]
         if unit := find_unit(stated, units):
@@ -64,7 +75,14 @@ class Cleaner:
             f"State the right one, like --units '{series.own_name}={units[0].name}'."
         )
 
-    def _check_mean(self, series: Series, unit: Unit, values: Field, level: float | None, where: str) -> None:
+    def _override(self, series: Series) -> str | None:
+        """By the file's own name for the variable, or else by any of its names."""
+        named = (u for name, u in self._overrides.items() if lookup(name) is VARIABLES[series.name])
+        return self._overrides.get(series.own_name.lower()) or next(named, None)
+
+    def _check_mean(
+        self, series: Series, unit: Unit, values: Field, level: float | None, where: str
+    ) -> None:
         variable, layout = VARIABLES[series.name], series.layout
         plausible = variable.mean_range(level)
         stride = slice(None, None, layout.grid.size // _MEAN_POINTS | 1)
@@ -73,26 +91,43 @@ class Cleaner:
         if plausible is None or present.mean() < 0.5:
             return
         mean = float(np.average(sample[present], weights=weights[present]))
-        fitting = [u for u in variable.units if plausible[0] <= mean * u.factor + u.offset <= plausible[1]]
+        fitting = [u for u in variable.units if plausible[0] <= u(mean) <= plausible[1]]
         if unit in fitting:
             return
         si, other = variable.units[0].name, next(iter(fitting), None)
-        if series.name == "geopotential_at_surface" and mean * unit.factor > plausible[1]:
+        doubted = self._override(series) is None
+        name = series.own_name
+        if doubted and series.name == "geopotential_at_surface" and unit(mean) > plausible[1]:
             raise InputError(
-                f"in {series.source}, {series.own_name} states no pressure level, and with a mean of "
+                f"in {series.source}, {name} states no pressure level, and with a mean of "
                 f"{mean:.5g} it is too high to be the ground.\nAdd a `level` coordinate in hPa."
             )
         # A flat surface or a field of zeros says nothing about its unit.
-        if other and mean and variable.kind != "static":
+        if doubted and other and mean and variable.kind != "static":
             raise InputError(
-                f"in {series.source}, {where} averages {mean:.5g}, which contradicts its unit. Read as "
-                f"{unit.name}, that is an implausible {mean * unit.factor + unit.offset:.5g} {si}; read "
-                f"as {other.name}, it is {mean * other.factor + other.offset:.5g} {si}.\nSay which is "
-                f"right: --units '{series.own_name}={other.name}' or '{series.own_name}={unit.name}'."
+                f"in {series.source}, {where} averages {mean:.5g}, which contradicts its unit. "
+                f"Read as {unit.name}, that is an implausible {unit(mean):.5g} {si}; read as "
+                f"{other.name}, it is {other(mean):.5g} {si}.\n"
+                f"Say which is right: --units '{name}={other.name}' or '{name}={unit.name}'."
             )
         if series.name not in self._warned:
             self._warned.add(series.name)
-            _log.warning("in %s, %s averages an implausible %.5g %s.", series.source, where, mean, unit.name)
+            _log.warning(
+                "in %s, %s averages an implausible %.5g %s.", series.source, where, mean, unit.name
+            )
+
+
+def implausible_range(name: str, values: Field) -> str | None:
+    """The end of a sentence about complete values in SI units, if any is out of range."""
+    if name not in VARIABLES:
+        return None
+    variable, least, most = VARIABLES[name], values.min(), values.max()
+    if variable.values[0] <= least and most <= variable.values[1]:
+        return None
+    return (
+        f"has the implausible range {least:.6g} to {most:.6g} {variable.units[0].name}; "
+        "{:g} to {:g} is expected.".format(*variable.values)
+    )
 
 
 def filled(values: Field, layout: Layout, fill: str | float) -> Field:
@@ -102,7 +137,9 @@ def filled(values: Field, layout: Layout, fill: str | float) -> Field:
     result = np.zeros_like(values)
     if fill == "nearest":
         north, east = np.radians(grid.cell_latitudes), np.radians(grid.cell_longitudes)
-        places = np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], 1)
+        places = np.stack(
+            [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], 1
+        )
         tree = scipy.spatial.KDTree(places[~missing], balanced_tree=False, compact_nodes=False)
         cells[missing] = cells[~missing][tree.query(places[missing])[1]]
     elif fill == "mean":
@@ -114,10 +151,12 @@ def filled(values: Field, layout: Layout, fill: str | float) -> Field:
 
 
 def specific_humidity(relative: Field, temperature: Field, level: float) -> Field:
-    """With saturation over water above 0 °C, over ice below -23 °C and mixed between, as in the IFS."""
+    """Saturation is over water above 0 °C, over ice below -23 °C, and mixed between (IFS)."""
     kelvin = temperature.astype(np.float64)
     water = 611.21 * np.exp(17.502 * (kelvin - 273.16) / (kelvin - 32.19))
     ice = 611.21 * np.exp(22.587 * (kelvin - 273.16) / (kelvin + 0.7))
     liquid = np.clip((kelvin - 250.16) / 23, 0, 1) ** 2
-    vapour = np.minimum(np.maximum(relative, 0) * (liquid * water + (1 - liquid) * ice), 100 * level)
+    vapour = np.minimum(
+        np.maximum(relative, 0) * (liquid * water + (1 - liquid) * ice), 100 * level
+    )
     return (0.621981 * vapour / (100 * level - 0.378019 * vapour)).astype(np.float32)

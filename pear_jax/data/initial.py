@@ -42,7 +42,11 @@ def open_states(
         fields.positions_in(store.fields, name)
         regrid = regridder(store.grid, grid, method)
         yield States(
-            name, store.times, store.calendar, store.simulated, lambda at: regrid(store.read(at, fields))
+            name,
+            store.times,
+            store.calendar,
+            store.simulated,
+            lambda at: regrid(store.read(at, fields)),
         )
         return
     with ExitStack() as stack:
@@ -51,9 +55,11 @@ def open_states(
         fields.positions_in(selection.fields, name)
         assembly = Assembly(dataclasses.replace(selection, fields=fields), grid, method, reading)
         times = functools.reduce(np.intersect1d, (assembly.times_of(*c) for c in fields.channels))
-        yield States(
-            name, times, assembly.calendar, contents.simulated, lambda at: assembly.states(times[at])
-        )
+
+        def read(indices: Int[np.ndarray, "time"]) -> Float[np.ndarray, "time channel cell"]:
+            return np.stack(list(assembly.means(times[indices, None])))
+
+        yield States(name, times, assembly.calendar, contents.simulated, read)
 
 
 def dataset_states(dataset: xr.Dataset, grid: Grid, fields: Fields, method: Method) -> States:
@@ -67,7 +73,7 @@ def dataset_states(dataset: xr.Dataset, grid: Grid, fields: Fields, method: Meth
         states = from_dataset(dataset.isel(time=indices), fields)
         if states.ndim != 3 or not np.isfinite(states).all():
             raise InputError(
-                "the dataset has missing values, or dimensions besides time, level and the grid's.\n"
+                "the dataset has missing values, or more dimensions than time, level and grid.\n"
                 "Fill the values, and select one entry of each such dimension."
             )
         return regrid(states)

@@ -1,7 +1,6 @@
 """Which of the files' times go into a store."""
 
 import functools
-import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,11 +8,16 @@ from jaxtyping import Int
 
 from pear_jax.data.assembly import Assembly
 from pear_jax.data.fields import Channel, channel_name
-from pear_jax.data.selection import sources_of
-from pear_jax.data.times import DAY, Period, format_duration, format_time, parse_duration, usual_step
+from pear_jax.data.notices import counted, report_skipped, sources_of
+from pear_jax.data.times import (
+    DAY,
+    Period,
+    format_duration,
+    format_time,
+    parse_duration,
+    usual_step,
+)
 from pear_jax.errors import InputError
-
-_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,10 @@ class Sampling:
     every: str | None = None
     """Counted from midnight."""
     daily_mean: bool = False
+
+    def __post_init__(self) -> None:
+        if self.every:
+            parse_duration(self.every)
 
     def wanted(self, times: Int[np.ndarray, "time"], calendar: str) -> Int[np.ndarray, "time"]:
         if self.periods:
@@ -51,10 +59,12 @@ def choose_times(
     source = sources_of(one for group in assembly.selection.series.values() for one in group)
     if not times.size:
         first, last = assembly.times_of(*next(iter(held)))[[0, -1]]
-        asked = " and ".join([*sampling.periods, *[f"every {sampling.every}"] * bool(sampling.every)])
+        asked = " and ".join(
+            [*sampling.periods, *[f"every {sampling.every}"] * bool(sampling.every)]
+        )
         raise InputError(
-            f"{source} has no time that fits {asked} (it holds {Period(first, last).format(calendar)})."
-            "\nChange --period or --every."
+            f"{source} has no time that fits {asked} (it holds "
+            f"{Period(first, last).format(calendar)}).\nChange --period or --every."
         )
     for channel, own in held.items():
         if (absent := np.setdiff1d(times, own)).size:
@@ -64,7 +74,7 @@ def choose_times(
                 "Add the missing file, or narrow --period, --variables or --levels."
             )
     step = usual_step(times)
-    if sampling.every and step and step > parse_duration(sampling.every):
+    if sampling.every and step and np.diff(times).min() > parse_duration(sampling.every):
         raise InputError(
             f"{source} gives times {format_duration(step)} apart, so it cannot be sampled every "
             f"{sampling.every}.\nDownload more hours, or change --every."
@@ -82,5 +92,5 @@ def _whole_days(
     if not whole.any():
         raise InputError(f"{source} covers no whole day evenly.\nAdd hours, or drop --daily-mean.")
     if not whole.all():
-        _log.warning("skipped: %d days that are not whole.", np.count_nonzero(~whole))
+        report_skipped([(counted(int((~whole).sum()), "day"), "some hours are lacking.")])
     return days[whole] * DAY, times[firsts[whole, None] + np.arange(DAY // step)]

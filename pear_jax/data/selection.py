@@ -3,10 +3,12 @@
 import logging
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from pear_jax.data.fields import Fields
+from pear_jax.data.levels import choose_levels
+from pear_jax.data.notices import listed, report_skipped, sources_of
 from pear_jax.data.readers.series import Contents, Series
 from pear_jax.data.times import format_duration, parse_duration
 from pear_jax.data.variables import VARIABLES, in_table_order, lookup
@@ -52,17 +54,21 @@ class Selection:
     series: Mapping[str, list[Series]]
     """By variable. Specific humidity is absent where it has to be derived."""
 
-    def without(self, names: Iterable[str]) -> "Selection":
+    def without(self, names: Collection[str]) -> "Selection":
         def kept(group: tuple[str, ...]) -> tuple[str, ...]:
             return tuple(name for name in group if name not in names)
 
         upper = kept(self.fields.upper)
         fields = Fields(kept(self.fields.surface), upper, self.fields.levels if upper else ())
-        return Selection(fields, kept(self.statics), self.series)
+        series = {name: group for name, group in self.series.items() if name not in names}
+        return Selection(fields, kept(self.statics), series)
 
 
 def select(
-    contents: Contents, variables: Sequence[str] | None, levels: Sequence[float] | None, reading: Reading
+    contents: Contents,
+    variables: Sequence[str] | None,
+    levels: Sequence[float] | None,
+    reading: Reading,
 ) -> Selection:
     """With `variables`, all of them or an error. Without, all that can be used, and a notice."""
     by_name: dict[str, list[Series]] = defaultdict(list)
@@ -80,26 +86,20 @@ def select(
     if not variables:
         _report_unusable(contents, fatal=not names)
     upper = {name: held[name] for name in in_table_order(names) if held[name]}
-    chosen = _choose_levels(upper, levels, bool(variables), by_name)
+    sources = {
+        name: sources_of(by_name.get(name) or by_name[HUMIDITY_SOURCES[0]]) for name in upper
+    }
+    chosen = choose_levels(upper, sources, levels, bool(variables))
     names = [name for name in names if not held[name] or held[name] >= set(chosen)]
     needed = {*names, *(HUMIDITY_SOURCES if derived and HUMIDITY in names else ())} & set(by_name)
     if derived and HUMIDITY in names:
         _log.info("specific_humidity is derived from relative_humidity and temperature.")
-    series = _one_forecast({name: by_name[name] for name in needed}, reading)
+    series = _one_forecast({name: by_name[name] for name in in_table_order(needed)}, reading)
 
     statics = in_table_order(name for name in names if name in series and _is_static(series[name]))
     surface = in_table_order(name for name in names if not held[name] and name not in statics)
     aloft = in_table_order(name for name in names if held[name])
     return Selection(Fields(surface, aloft, chosen if aloft else ()), statics, series)
-
-
-def sources_of(series: Iterable[Series]) -> str:
-    first, *others = dict.fromkeys(one.source for one in series)
-    return f"{first} (with {len(others)} more)" if others else first
-
-
-def listed(levels: Iterable[float]) -> str:
-    return ", ".join(f"{level:g}" for level in sorted(levels))
 
 
 def _is_static(group: list[Series]) -> bool:
@@ -111,7 +111,9 @@ def _is_static(group: list[Series]) -> bool:
 def _resolve(wanted: str, held: Mapping[str, set[float]], contents: Contents) -> str:
     known = lookup(wanted)
     spellings = {wanted.lower(), known.name if known else ""}
-    matches = [name for name in held if name == wanted] + [n for n in held if n.lower() in spellings]
+    matches = [name for name in held if name == wanted] + [
+        n for n in held if n.lower() in spellings
+    ]
     matches += [s.name for s in contents.series if s.own_name.lower() == wanted.lower()]
     for refused in contents.unusable:
         # Another file of the same variable would otherwise be lost without a word.
@@ -119,62 +121,35 @@ def _resolve(wanted: str, held: Mapping[str, set[float]], contents: Contents) ->
         if spellings & {refused.own_name.lower(), refused.name} and elsewhere:
             raise InputError(f"in {refused.source}, {refused.own_name} {refused.reason}")
     if not matches:
+        sources, names = ", ".join(list(contents.formats)[:3]), in_table_order(held)[:20]
         raise InputError(
-            f"{', '.join(list(contents.formats)[:3])} has no {known.name if known else wanted} (it has "
-            f"{', '.join(in_table_order(held)[:20]) or 'nothing usable'}).\n"
+            f"{sources} has no {known.name if known else wanted} (it has "
+            f"{', '.join(names) or 'nothing usable'}).\n"
             "Add a file with that variable, or change --variables."
         )
     return matches[0]
 
 
 def _report_unusable(contents: Contents, fatal: bool) -> None:
-    grouped = defaultdict(list)
+    if fatal:
+        first = contents.unusable[0]
+        raise InputError(f"in {first.source}, {first.own_name} {first.reason}")
+    sources = defaultdict(list)
     for refused in contents.unusable:
-        grouped[refused.source, refused.reason].append(refused.own_name)
-    for (source, reason), names in grouped.items():
-        subject = names[0] if len(names) == 1 else f"each of {', '.join(names[:8])}"
-        if fatal:
-            raise InputError(f"in {source}, {subject} {reason}")
-        _log.warning("skipped: in %s, %s %s", source, subject, reason.replace("\n", " "))
-
-
-def _choose_levels(
-    upper: Mapping[str, set[float]],
-    levels: Sequence[float] | None,
-    strict: bool,
-    by_name: Mapping[str, list[Series]],
-) -> tuple[float, ...]:
-    """A store has one set of levels, and the variables of the table get to decide it."""
-    deciding = [held for name, held in upper.items() if strict or name in VARIABLES]
-    deciding = deciding or list(upper.values())
-    if not deciding:
-        return ()
-
-    def channels(chosen: set[float]) -> int:
-        return len(chosen) * sum(held >= chosen for held in deciding)
-
-    common, richest = set.intersection(*deciding), max(deciding, key=channels)
-    chosen = common if common and (strict or 2 * channels(common) >= channels(richest)) else richest
-    chosen = set(map(float, levels)) if levels else chosen
-    lacking = {name: held for name, held in upper.items() if not held >= chosen}
-    for name, held in lacking.items():
-        source = sources_of(by_name.get(name) or by_name[HUMIDITY_SOURCES[0]])
-        problem = f"{source} has no {name} at {listed(chosen - held)} hPa (it has {listed(held)})."
-        if strict or len(lacking) == len(upper):
-            usable = listed(common).replace(",", "")
-            other = f"pass --levels {usable}" if common else "ingest the variables apart"
-            raise InputError(f"{problem}\nAdd a file with that level, or {other}.")
-        _log.warning("skipped: %s", problem)
-    if not levels and (unused := set.union(*deciding) - chosen):
-        _log.warning("skipped: the levels %s hPa, which not all variables have.", listed(unused))
-    return tuple(sorted(chosen, reverse=True))
+        sources[refused.reason].append(refused)
+    report_skipped(
+        (one.own_name, f"in {sources_of(group)}, {'it' if len(group) == 1 else 'each'} {reason}")
+        for reason, group in sources.items()
+        for one in group
+    )
 
 
 def _one_forecast(series: Mapping[str, list[Series]], reading: Reading) -> dict[str, list[Series]]:
     """Keep the chosen member and forecast step."""
-    result = {}
+    result, seen = {}, set()
     for name, group in series.items():
         members = sorted({one.member for one in group if one.member is not None})
+        seen |= set() if _is_static(group) else set(members)
         ambiguous = reading.member is None and len(members) > 1
         if ambiguous or (reading.member not in (None, *members) and any(members)):
             raise InputError(
@@ -185,11 +160,22 @@ def _one_forecast(series: Mapping[str, list[Series]], reading: Reading) -> dict[
         if reading.forecast_step is not None and not _is_static(group):
             kept = _at_step(kept, reading.forecast_step)
         result[name] = kept
+        if name not in VARIABLES and len(units := {one.units: one.source for one in kept}) > 1:
+            found = " and ".join(f"{unit!r} ({source})" for unit, source in units.items())
+            raise InputError(
+                f"{name} is given in {found}, and only variables of the table are converted.\n"
+                "Bring the files to one unit, or leave it out with --variables."
+            )
+    if reading.member is None and len(seen) > 1:
+        raise InputError(
+            f"the variables in {sources_of(s for g in series.values() for s in g)} come from the "
+            f"different ensemble members {listed(seen)}.\nGive all of one, and pass --member."
+        )
     return result
 
 
 def _at_step(group: list[Series], text: str) -> list[Series]:
-    step = parse_duration(text) if text.rstrip("dhmins") != "0" else 0
+    step = parse_duration(text) if str(text).rstrip("dhmins") != "0" else 0
     kept = []
     for series in group:
         if series.steps is None or series.times is None:

@@ -13,7 +13,7 @@ from pear_jax.data import datasets
 from pear_jax.data.fields import Fields
 from pear_jax.data.store import FORMAT_VERSION, VERSION_KEY, Store, chunk_path
 from pear_jax.data.times import GREGORIAN, TIME_UNITS
-from pear_jax.grids import Grid
+from pear_jax.grids import Grid, HealpixGrid
 from pear_jax.outputs import PathLike, staged_output
 
 _TIMES_PER_CHUNK = 4096
@@ -48,6 +48,10 @@ def create_store(
     for name, values in (statics or {}).items():
         shaped = np.asarray(values, np.float32).reshape(grid.shape)
         dataset[name] = (grid.dims, shaped, datasets.variable_attrs(name, grid))
+    if isinstance(grid, HealpixGrid):
+        # By default xdggs looks for this coordinate, and not for CF's grid mapping.
+        labels = {"grid_name": "healpix", "level": grid.zoom, "indexing_scheme": "nested"}
+        dataset.coords["cell_ids"] = ("cell", np.arange(grid.size), labels)
     for name, extra in (variable_attrs or {}).items():
         if name in dataset:
             dataset[name].attrs.update(extra)

@@ -15,6 +15,10 @@ class Unit:
     factor: float = 1.0
     offset: float = 0.0
 
+    def __call__(self, value: float) -> float:
+        """One value in SI units."""
+        return float(value) * self.factor + self.offset
+
     def to_si(self, values: np.ndarray) -> np.ndarray:
         if (self.factor, self.offset) == (1, 0):
             return values
@@ -37,6 +41,7 @@ _WORDS = {
     "k": "kelvin kelvins degk", "degc": "c celsius centigrade degcelsius ℃",
     "degf": "f fahrenheit degfahrenheit", "m": "gpm meter meters metre metres",
     "dam": "gpdm gpdam", "s": "sec second seconds", "h": "hr hour", "knot": "knots kt kts kn",
+    "g": "gram grams", "kg": "kilogram kilograms",
     "%": "percent", "": "fraction proportion dimensionless unitless",
 }  # fmt: skip
 _SYMBOLS = {word: symbol for symbol, words in _WORDS.items() for word in words.split()}
@@ -49,10 +54,15 @@ def find_unit(text: str, units: tuple[Unit, ...]) -> Unit | None:
 
 
 def _powers(text: str) -> dict[str, int] | None:
-    text = text.lower().translate(str.maketrans("²⁻¹−", "2-1-", "^{}()")).replace("**", "")
+    text = (
+        text.lower()
+        .translate(str.maketrans("²⁻¹\N{MINUS SIGN}", "2-1-", "^{}()"))
+        .replace("**", "")
+    )
     text = re.sub(r"(°|degrees?|deg)[ _]*(?=kelvin)", "", text)
     text = re.sub(r"(°|degrees?|deg)[ _]*", "deg", text).replace(" per ", "/")
     text = re.sub(r"^(0 ?(-|\.\.|to) ?1|1(\.0)?)$|^1(?=/)", "", text.strip())
+    text = re.sub(r"^(k?g)kg-1$", r"\1 kg-1", re.sub(r"^geopotential[ _]", "", text))
     text = re.sub(r"^ms-1$", "m s-1", re.sub(r"^j( kg-1|/kg)$", "m2 s-2", text))
     text = re.sub(r"^(1e-0?3|0\.001)$", "g/kg", text)
     pattern = r"[ .*·]*(/?) *([a-z%℃]++)(-?\d+)?"

@@ -31,6 +31,8 @@ class Variable:
             return 0.75 * standard - 600, 1.25 * standard + 1500
         if self.name == "specific_humidity" and level:
             return (1e-4, 0.04) if level >= 700 else (1e-7, 0.01 if level > 150 else 5e-4)
+        if self.name == "relative_humidity" and level and level >= 700:
+            return 0.05, 1.2
         return self.means
 
 
@@ -45,27 +47,37 @@ _WIND, _WARMTH = (-200, 200), (140, 345)
 # fmt: off
 TABLE = (
     Variable("mean_sea_level_pressure", "surface", units.PRESSURE, (85e3, 112e3), (95e3, 106e3),
-             "msl mslp slp psl prmsl air_pressure_at_mean_sea_level air_pressure_at_sea_level"),
-    Variable("10m_u_component_of_wind", "surface", units.SPEED, (-90, 90), None, "10u u10 u10m uas"),
-    Variable("10m_v_component_of_wind", "surface", units.SPEED, (-90, 90), None, "10v v10 v10m vas"),
-    Variable("2m_temperature", "surface", units.TEMPERATURE, (170, 340), (240, 320), "2t t2m tas tmp2m"),
-    Variable("2m_dewpoint_temperature", "surface", units.TEMPERATURE, _WARMTH, (230, 310), "2d d2m tdps"),
+             "msl mslp slp psl prmsl prmslmsl air_pressure_at_mean_sea_level "
+             "air_pressure_at_sea_level"),
+    Variable("10m_u_component_of_wind", "surface", units.SPEED, (-90, 90), None,
+             "10u u10 u10m uas ugrd10m"),
+    Variable("10m_v_component_of_wind", "surface", units.SPEED, (-90, 90), None,
+             "10v v10 v10m vas vgrd10m"),
+    Variable("2m_temperature", "surface", units.TEMPERATURE, (170, 340), (240, 320),
+             "2t t2m tas tmp2m"),
+    Variable("2m_dewpoint_temperature", "surface", units.TEMPERATURE, _WARMTH, (230, 310),
+             "2d d2m tdps"),
     Variable("surface_pressure", "surface", units.PRESSURE, (40e3, 112e3), (85e3, 106e3),
-             "sp ps surface_air_pressure"),
+             "sp ps pressfc surface_air_pressure"),
     Variable("geopotential", "upper", units.GEOPOTENTIAL, (-15e3, 1.2e6), None,
-             "z gh zg hgt geopotential_height"),
-    Variable("specific_humidity", "upper", units.MASS_RATIO, (-1e-3, 0.05), None, "q hus shum spfh"),
-    Variable("temperature", "upper", units.TEMPERATURE, _WARMTH, (170, 320), "t ta air tmp air_temperature"),
-    Variable("u_component_of_wind", "upper", units.SPEED, _WIND, None, "u ua uwnd ugrd eastward_wind"),
-    Variable("v_component_of_wind", "upper", units.SPEED, _WIND, None, "v va vwnd vgrd northward_wind"),
+             "z gh zg hgt hgtprs geopotential_height"),
+    Variable("specific_humidity", "upper", units.MASS_RATIO, (-1e-3, 0.05), None,
+             "q hus shum spfh spfhprs"),
+    Variable("temperature", "upper", units.TEMPERATURE, _WARMTH, (170, 320),
+             "t ta air tmp tmpprs air_temperature"),
+    Variable("u_component_of_wind", "upper", units.SPEED, _WIND, None,
+             "u ua uwnd ugrd ugrdprs eastward_wind"),
+    Variable("v_component_of_wind", "upper", units.SPEED, _WIND, None,
+             "v va vwnd vgrd vgrdprs northward_wind"),
     Variable("vertical_velocity", "upper", units.PRESSURE_RATE, (-50, 50), None,
              "w wap omega vvel lagrangian_tendency_of_air_pressure"),
-    Variable("relative_humidity", "upper", units.FRACTION, (-0.2, 2), (0, 1.2), "r rh hur rhum"),
+    Variable("relative_humidity", "upper", units.FRACTION, (-0.2, 2), (0, 1.2),
+             "r rh hur rhum rhprs"),
     Variable("vorticity", "upper", units.RATE, (-0.02, 0.02), None,
              "vo atmosphere_relative_vorticity atmosphere_upward_relative_vorticity"),
     Variable("divergence", "upper", units.RATE, (-0.02, 0.02), None, "d divergence_of_wind"),
     Variable("geopotential_at_surface", "static", units.GEOPOTENTIAL, (-6e3, 90e3), (1000, 6000),
-             "orog orography surface_altitude surface_geopotential"),
+             "orog orography hgtsfc surface_altitude surface_geopotential"),
     Variable("land_sea_mask", "static", units.FRACTION, (-0.01, 1.01), (0.1, 0.9),
              "lsm land sftlf land_binary_mask land_area_fraction"),
 )
@@ -73,7 +85,19 @@ TABLE = (
 
 VARIABLES = {variable.name: variable for variable in TABLE}
 _BY_ALIAS = {alias: v for v in TABLE for alias in (v.name, *v.aliases.split())}
-HEIGHT_NAMES = frozenset(("gh", "zg", "hgt", "geopotential_height", "orog", "orography"))
+HEIGHT_NAMES = frozenset(
+    (
+        "gh",
+        "zg",
+        "hgt",
+        "hgtprs",
+        "hgtsfc",
+        "geopotential_height",
+        "orog",
+        "orography",
+        "surface_altitude",
+    )
+)
 """Aliases that mean metres where a file states no unit."""
 AT_HEIGHT = {
     ("temperature", 2): "2m_temperature",

@@ -96,7 +96,7 @@ def _bilinear(
 def _between_rows(
     grid: RowGrid, latitudes: Float[np.ndarray, "point"], longitudes: Float[np.ndarray, "point"]
 ) -> scipy.sparse.csr_array:
-    """Along the two nearest rows, then between them. A pole without a row takes its nearest's mean."""
+    """Along the two nearest rows, then between them. A pole without a row takes the next's mean."""
     # Each pole is a further row of one cell, numbered after the grid's own.
     rows = np.array([-90, *grid.latitudes, 90])
     lengths, starts = np.array([1, *grid.lengths, 1]), np.array([grid.size, *grid.starts])

@@ -9,14 +9,26 @@ from jaxtyping import Int
 
 from pear_jax.data.readers.layouts import UnusableError
 from pear_jax.data.readers.series import MODEL_LEVELS
-from pear_jax.data.times import decode_times, unit_seconds
+from pear_jax.data.times import GREGORIAN, decode_times, from_dates, unit_seconds
 from pear_jax.data.units import PRESSURE, find_unit
 
 Coordinates = Mapping[str, xr.Variable]
 """Those that apply to a variable, by lower-case name."""
 
 _STEPS = ("step", "prediction_timedelta", "lead_time", "leadtime", "forecast_period")
-_PRESSURES = ("level", "levels", "lev", "plev", "pressure_level", "pressure", "isobaric", "isobaricinhpa")
+_STARTS = ("forecast_reference_time", "init_time", "reftime", "reference_time")
+_ABSOLUTE_DAYS = "day as %Y%m%d.%f"
+"""CDO's and ICON's unit."""
+_PRESSURES = (
+    "level",
+    "levels",
+    "lev",
+    "plev",
+    "pressure_level",
+    "pressure",
+    "isobaric",
+    "isobaricinhpa",
+)
 _HEIGHTS = ("height", "heightaboveground", "height_above_ground")
 _MEMBERS = ("number", "member", "realization", "ensemble", "ens", "member_id")
 _MODEL_WORDS = ("hybrid", "sigma", "model_level", "model level")
@@ -42,7 +54,7 @@ def named(coordinates: Coordinates, *names: str) -> xr.Variable | None:
 
 
 def find_times(coordinates: Coordinates) -> Times | None:
-    dated = {key: v for key, v in coordinates.items() if " since " in str(v.attrs.get("units"))}
+    dated = {key: v for key, v in coordinates.items() if _is_dated(v)}
     if not dated:
         if any(key in ("time", "valid_time", "date") for key in coordinates):
             raise UnusableError(
@@ -50,28 +62,55 @@ def find_times(coordinates: Coordinates) -> Times | None:
             )
         return None
     time = named(dated, "valid_time", "time")
-    time = next(iter(dated.values())) if time is None else time
+    time = max(dated.values(), key=lambda v: v.size) if time is None else time
     try:
-        if not np.isfinite(time.values).all():
-            raise ValueError("some are missing")
-        calendar = time.attrs.get("calendar", "standard")
-        seconds, calendar = decode_times(time.values, time.attrs["units"], calendar)
+        seconds, calendar = _decoded(time)
     except (ValueError, TypeError) as error:
-        raise UnusableError(f"has times that cannot be read ({error}).\nMend their units.") from None
+        raise UnusableError(
+            f"has times that cannot be read ({error}).\nMend their units."
+        ) from None
     valid = xr.Variable(time.dims, seconds)
 
     step = named(coordinates, *_STEPS)
     if step is None:
         return Times(valid.dims, np.ravel(seconds), calendar, None)
+    if step.dtype.kind == "m":
+        step = xr.Variable(step.dims, step.values / np.timedelta64(1, "s"), {"units": "s"})
     size = unit_seconds(str(step.attrs.get("units")))
     if size is None:
         raise UnusableError("has forecast steps without units.\nState them, like `hours`.")
     leads = xr.Variable(step.dims, np.rint(step.values * float(size)).astype(np.int64))
-    start = named(dated, "forecast_reference_time")
-    already_valid = time is dated.get("valid_time") or (start is not None and start is not time)
+    start = named(dated, *_STARTS)
+    says_valid = time is dated.get("valid_time") or time.attrs.get("standard_name") == "time"
+    says_valid |= start is not None and start is not time
+    already_valid = says_valid and set(leads.squeeze().dims) <= set(time.dims)
     valid = valid + leads * (not already_valid)
     steps = (0 * valid + leads).values.ravel()
     return Times(valid.dims, valid.values.ravel(), calendar, steps)
+
+
+def _is_dated(variable: xr.Variable) -> bool:
+    units = str(variable.attrs.get("units"))
+    return variable.dtype.kind == "M" or " since " in units or units == _ABSOLUTE_DAYS
+
+
+def _decoded(time: xr.Variable) -> tuple[Int[np.ndarray, "*time"], str]:
+    values, calendar = time.values, time.attrs.get("calendar", "standard")
+    if not np.isfinite(values).all():
+        raise ValueError("some are missing")
+    if values.dtype.kind == "M":
+        return from_dates(values)[0].reshape(values.shape), GREGORIAN
+    if time.attrs["units"] != _ABSOLUTE_DAYS:
+        return decode_times(values, time.attrs["units"], calendar)
+    dates = [
+        decode_times(
+            day % 1,
+            f"days since {day // 10000:04.0f}-{day // 100 % 100:.0f}-{day % 100 // 1:.0f}",
+            calendar,
+        )
+        for day in values.ravel()
+    ]
+    return np.reshape([seconds for seconds, _ in dates], values.shape), dates[0][1]
 
 
 def find_levels(coordinates: Coordinates) -> xr.Variable | None:
@@ -80,7 +119,8 @@ def find_levels(coordinates: Coordinates) -> xr.Variable | None:
         if variable.ndim > 1 or variable.dtype.kind not in "iuf":
             continue
         names = " ".join(str(variable.attrs.get(k, "")) for k in ("standard_name", "long_name"))
-        if any(word in f"{key} {names}".lower() for word in _MODEL_WORDS) and key not in ("p0", "ptop"):
+        modelled = any(word in f"{key} {names}".lower() for word in _MODEL_WORDS)
+        if (modelled and key not in ("p0", "ptop")) or "formula_terms" in variable.attrs:
             raise UnusableError(MODEL_LEVELS)
     for key, variable in coordinates.items():
         vertical = key in _PRESSURES or key.startswith("isobaric")

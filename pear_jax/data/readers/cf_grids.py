@@ -13,7 +13,10 @@ from pear_jax.grids import Order
 
 Dims = tuple[Hashable, ...]
 
-_NAMES = {"latitude": ("lat", "lats", "latitude"), "longitude": ("lon", "lons", "long", "longitude")}
+_NAMES = {
+    "latitude": ("lat", "lats", "latitude"),
+    "longitude": ("lon", "lons", "long", "longitude"),
+}
 _DIRECTIONS = {"latitude": ("north", "n"), "longitude": ("east", "e")}
 _CELL_DIMS = ("cell", "cells", "cell_ids", "ncells", "values", "value", "pixel", "pix", "npix")
 _ORDER_KEYS = ("indexing_scheme", "healpix_order", "ordering", "order", "orderingconvention")
@@ -31,7 +34,9 @@ def is_axis(name: Hashable, variable: xr.Variable, axis: str) -> bool:
     )
 
 
-def find_layout(dataset: xr.Dataset, name: Hashable, order: Order | None) -> tuple[Layout, Dims] | None:
+def find_layout(
+    dataset: xr.Dataset, name: Hashable, order: Order | None
+) -> tuple[Layout, Dims] | None:
     """The layout, and the dimensions whose flattening it describes. None if it is not a field."""
     variable = dataset.variables[name]
     north, east = (_axis(dataset, variable, axis) for axis in _NAMES)
@@ -46,10 +51,15 @@ def find_layout(dataset: xr.Dataset, name: Hashable, order: Order | None) -> tup
     standard_names = [dataset[dim].attrs.get("standard_name") for dim in variable.dims]
     if set(standard_names) & set(_PROJECTED) or {"x", "y"} <= set(variable.dims):
         raise UnusableError(
-            "is on a projected, regional grid.\nAsk the provider for a global latitude-longitude one."
+            "is on a projected, regional grid.\n"
+            "Ask the provider for a global latitude-longitude one."
         )
     cells = [dim for dim in variable.dims if str(dim).lower() in _CELL_DIMS]
-    cells += [d for d in variable.dims if d not in dataset.indexes and layouts.healpix_grid(dataset.sizes[d])]
+    cells += [
+        d
+        for d in variable.dims
+        if d not in dataset.indexes and layouts.healpix_grid(dataset.sizes[d])
+    ]
     cells += [d for d, s in zip(variable.dims, standard_names, strict=True) if s == "healpix_index"]
     if not cells:
         return None
@@ -91,15 +101,23 @@ def _healpix_labels(dataset: xr.Dataset, name: Hashable) -> list[Mapping[str, An
 def _stated_order(dataset: xr.Dataset, name: Hashable) -> Order | None:
     for attrs in _healpix_labels(dataset, name):
         words = [str(attrs.get(key)).lower() for key in _ORDER_KEYS]
-        words.append({"true": "nest", "1": "nest", "false": "ring", "0": "ring"}.get(str(attrs.get("nest")).lower(), ""))
+        words.append(
+            {"true": "nest", "1": "nest", "false": "ring", "0": "ring"}.get(
+                str(attrs.get("nest")).lower(), ""
+            )
+        )
         if {"nuniq", "zuniq", "unique"} & set(words):
-            raise UnusableError("numbers its cells across resolutions.\nAsk for nested or ring order.")
+            raise UnusableError(
+                "numbers its cells across resolutions.\nAsk for nested or ring order."
+            )
         if {"nest", "nested", "ring"} & set(words):
             return Order.RING if "ring" in words else Order.NESTED
     return None
 
 
-def _healpix(dataset: xr.Dataset, dim: Hashable, stated: Order | None, given: Order | None) -> Layout:
+def _healpix(
+    dataset: xr.Dataset, dim: Hashable, stated: Order | None, given: Order | None
+) -> Layout:
     size = dataset.sizes[dim]
     layouts.check_size(size)
     grid, order = layouts.healpix_grid(size), stated or given
@@ -109,11 +127,17 @@ def _healpix(dataset: xr.Dataset, dim: Hashable, stated: Order | None, given: Or
         if variable.dims == (dim,)
         and (name in (dim, "cell_ids") or variable.attrs.get("standard_name") == "healpix_index")
     ]
-    ids = indices[-1] if indices and stated else np.arange(size)
-    if grid is None or not np.array_equal(np.sort(ids), np.arange(size)) or _finer(dataset, grid.zoom):
+    ids = indices[-1] if indices else np.arange(size)
+    if not stated and (np.diff(ids) > 0).all():
+        ids = np.arange(size)  # An unlabelled coordinate may count from 1.
+    if (
+        grid is None
+        or not np.array_equal(np.sort(ids), np.arange(size))
+        or _finer(dataset, grid.zoom)
+    ):
         raise UnusableError(
-            f"has {size:,} cells, which are regional or not a HEALPix grid whose nside is a power of "
-            "two.\nAsk the provider for a whole global grid, with its coordinates."
+            f"has {size:,} cells, which are regional or not a HEALPix grid whose nside is a "
+            "power of two.\nAsk the provider for a whole global grid, with its coordinates."
         )
     if order is None:
         raise UnusableError(
@@ -132,6 +156,7 @@ def _finer(dataset: xr.Dataset, zoom: int) -> bool:
     """Whether the file states another resolution, of which it then holds only a part."""
     for attrs in (variable.attrs for variable in dataset.variables.values()):
         level = attrs.get("refinement_level", attrs.get("level") if "grid_name" in attrs else None)
-        if int(attrs.get("healpix_nside", 2 ** int(zoom if level is None else level))) != 2**zoom:
+        nside = attrs.get("healpix_nside", attrs.get("nside"))
+        if int(nside or 2 ** int(zoom if level is None else level)) != 2**zoom:
             return True
     return False

@@ -16,32 +16,47 @@ def is_zarr(path: Path) -> bool:
     return any((path / name).is_file() for name in (".zgroup", ".zmetadata", "zarr.json"))
 
 
-def format_of(path: Path) -> str | None:
-    """None for a file that does not claim to be data; an error for a failed download."""
+def claims_to_be_data(path: Path) -> bool:
+    """By name or by content. A folder's notes and index files do neither."""
+    if path.is_dir() or path.suffix.lower().startswith((".nc", ".gr", ".zarr")):
+        return True
+    return _signature(_start(path)) is not None
+
+
+def format_of(path: Path) -> str:
     if path.is_dir():
         return "Zarr 3" if (path / "zarr.json").is_file() else "Zarr 2"
-    with path.open("rb") as file:
-        start = file.read(4096)
-    if start.startswith(b"CDF") and start[3:4] in (b"\1", b"\2", b"\5"):
-        _check_classic_length(path, start[3])
-        return "NetCDF 3"
-    if any(start[offset:].startswith(_HDF5) for offset in (0, 512, 1024, 2048)):
-        return "NetCDF 4"
+    start = _start(path)
     for magic, name in _ARCHIVES.items():
         if start.startswith(magic):
             raise InputError(f"{path} is a {name} archive.\nUnpack it, and name what it holds.")
-    # Bulletins put a short header before the first message.
-    if any(part[3:4] in (b"\1", b"\2") for part in start.split(b"GRIB")[1:]):
-        return "GRIB"
+    if kind := _signature(start):
+        if kind == "NetCDF 3":
+            _check_classic_length(path, start[3])
+        return kind
     text = start.lstrip(b"\xef\xbb\xbf \t\r\n").lower()
-    if text.startswith((b"<!doctype", b"<html", b"<?xml", b"<head", b"<body", b"<error")):
+    if text.startswith(b"<"):
         raise InputError(
             f"{path} is an HTML page, most likely a server's error, and not data.\n"
             "Read it for the cause, and download the file again."
         )
-    if len(start) < 8 and path.suffix.startswith((".nc", ".gr")):
+    if len(start) < 8:
         raise truncated(path, "it is empty")
-    return None
+    raise InputError(f"{path} is not GRIB, NetCDF or Zarr.\nCheck the download.")
+
+
+def _start(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(4096)
+
+
+def _signature(start: bytes) -> str | None:
+    if start.startswith(b"CDF") and start[3:4] in (b"\1", b"\2", b"\5"):
+        return "NetCDF 3"
+    if any(start[offset:].startswith(_HDF5) for offset in (0, 512, 1024, 2048)):
+        return "NetCDF 4"
+    # Bulletins put a short header before the first message.
+    return "GRIB" if any(part[3:4] in (b"\1", b"\2") for part in start.split(b"GRIB")[1:]) else None
 
 
 def truncated(path: Path, evidence: object) -> InputError:

@@ -49,7 +49,9 @@ def add_grib(contents: Contents, path: Path, source: str) -> None:
             kind = _kind(handle, own_name, grids[section])
         except UnusableError as error:
             known = lookup(own_name)
-            unusable[own_name] = Unusable(source, own_name, known.name if known else own_name, str(error))
+            unusable[own_name, str(error)] = Unusable(
+                source, own_name, known.name if known else own_name, str(error)
+            )
             continue
         start, valid = _time(handle, "data"), _time(handle, "validity")
         found[kind].append((valid, valid - start, address))
@@ -79,14 +81,18 @@ def _kind(handle: int, own_name: str, layout: Layout) -> _Kind:
     if surface in _MODEL_LEVELS:
         raise UnusableError(MODEL_LEVELS)
     if own_name in ("unknown", "~"):
-        raise UnusableError("is a parameter that ecCodes does not know.\nInstall its local tables.")
+        raise UnusableError("has no name in ecCodes.\nInstall the provider's local tables.")
+    if lookup(own_name) and (statistic := _statistic(handle)):
+        own_name = f"{own_name}_{statistic}"
     known, level = lookup(own_name), None
     if surface in _PRESSURE_LEVELS:
-        level = round(height * _PRESSURE_LEVELS[surface], 4)
+        level = round(_pressure(handle) or height * _PRESSURE_LEVELS[surface], 4)
         name = known.name if known and known.kind == "upper" else own_name
     elif known and known.kind != "upper":
         name = known.name
-    elif known and surface in ("heightAboveGround", "surface") and (known.name, height) in AT_HEIGHT:
+    elif (
+        known and surface in ("heightAboveGround", "surface") and (known.name, height) in AT_HEIGHT
+    ):
         name = AT_HEIGHT[known.name, height]
     elif not known and (surface in _PLAIN_LEVELS or re.match(rf"{height:g}\D", own_name)):
         name = own_name
@@ -106,6 +112,29 @@ def _kind(handle: int, own_name: str, layout: Layout) -> _Kind:
         preliminary=key(handle, "experimentVersionNumber", str) == "0005",
         layout=layout,
     )
+
+
+def _statistic(handle: int) -> str | None:
+    """A maximum or an ensemble's spread keeps the short name of the quantity itself."""
+    if not (over_time := key(handle, "stepType")).startswith(("instant", "avg")):
+        return over_time
+    spread = key(handle, "marsType") == "es" or key(handle, "derivedForecast", int) not in (
+        None,
+        0,
+        1,
+        6,
+    )
+    if key(handle, "probabilityType") is not None:
+        return "probability"
+    return "spread" if spread else None
+
+
+def _pressure(handle: int) -> float | None:
+    """In hPa. GRIB 2 holds pascals, and the `level` key drops their fraction of a hectopascal."""
+    value, scale = (
+        key(handle, f"{part}OfFirstFixedSurface", int) for part in ("scaledValue", "scaleFactor")
+    )
+    return value / 10**scale / 100 if value and abs(scale) < 10 else None
 
 
 def _time(handle: int, which: str) -> int:

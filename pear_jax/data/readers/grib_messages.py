@@ -28,7 +28,9 @@ def scan(path: Path) -> Iterator[tuple[Address, int]]:
     with path.open("rb") as file, path.open("rb") as raw:
         try:
             while (handle := eccodes.codes_grib_new_from_file(file)) is not None:
-                offset, length = (eccodes.codes_get(handle, k, int) for k in ("offset", "totalLength"))
+                offset, length = (
+                    eccodes.codes_get(handle, k, int) for k in ("offset", "totalLength")
+                )
                 eccodes.codes_release(handle)
                 raw.seek(offset)
                 for number, message in enumerate(_single_fields(raw.read(length))):
@@ -53,7 +55,9 @@ def read_values(path: Path, address: Address) -> Float[np.ndarray, "point"]:
         values = eccodes.codes_get_values(handle).astype(np.float32)
         values[values > _MISSING / 2] = np.nan
         if key(handle, "alternativeRowScanning"):
-            rows = values.reshape(-1, key(handle, "Nj" if key(handle, "jPointsAreConsecutive") else "Ni"))
+            rows = values.reshape(
+                -1, key(handle, "Nj" if key(handle, "jPointsAreConsecutive") else "Ni")
+            )
             rows[1::2] = rows[1::2, ::-1].copy()
     return values
 
@@ -72,7 +76,7 @@ def _opened(message: bytes) -> Iterator[int]:
 
 
 def _single_fields(message: bytes) -> Iterator[bytes]:
-    """GRIB 2 may repeat its later sections, as NCEP does for u and v; ecCodes sees only the first."""
+    """GRIB 2 may repeat its later sections, as NCEP does for u and v; ecCodes sees the first."""
     if message[7] != 2:
         yield message
         return

@@ -39,7 +39,9 @@ def check_size(points: int) -> None:
         )
 
 
-def axes_layout(latitudes: Float[np.ndarray, "row"], longitudes: Float[np.ndarray, "column"]) -> Layout:
+def axes_layout(
+    latitudes: Float[np.ndarray, "row"], longitudes: Float[np.ndarray, "column"]
+) -> Layout:
     """For fields stored row by row."""
     return _axes_layout(*(np.asarray(axis, float).tobytes() for axis in (latitudes, longitudes)))
 
@@ -52,7 +54,9 @@ def _axes_layout(latitude_bytes: bytes, longitude_bytes: bytes) -> Layout:
         raise _not_global(latitudes, longitudes)
     ascending = tuple(latitudes[rows].clip(-90, 90).tolist())
     grid = RowGrid(ascending, (columns.size,) * rows.size, (first,) * rows.size)
-    return Layout(grid, (rows[:, None] * longitudes.size + columns).ravel(), rows.size * longitudes.size)
+    return Layout(
+        grid, (rows[:, None] * longitudes.size + columns).ravel(), rows.size * longitudes.size
+    )
 
 
 def points_layout(
@@ -65,6 +69,10 @@ def points_layout(
 @functools.lru_cache(maxsize=2)
 def _points_layout(latitude_bytes: bytes, longitude_bytes: bytes) -> Layout:
     latitudes, longitudes = np.frombuffer(latitude_bytes), np.frombuffer(longitude_bytes)
+    if not np.isfinite(latitudes + longitudes).all():
+        raise UnusableError(
+            "has points without coordinates.\nAsk the provider for a whole global grid."
+        )
     if layout := _as_healpix(latitudes, longitudes):
         return layout
     by_latitude = np.argsort(latitudes, kind="stable")
@@ -85,7 +93,9 @@ def _points_layout(latitude_bytes: bytes, longitude_bytes: bytes) -> Layout:
 
 def healpix_grid(cells: int) -> HealpixGrid | None:
     nside = math.isqrt(cells // 12)
-    return HealpixGrid(nside) if cells and cells == 12 * nside**2 and nside.bit_count() == 1 else None
+    return (
+        HealpixGrid(nside) if cells and cells == 12 * nside**2 and nside.bit_count() == 1 else None
+    )
 
 
 @functools.lru_cache(maxsize=8)

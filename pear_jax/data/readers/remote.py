@@ -5,9 +5,11 @@ import http.client
 import io
 import logging
 import shutil
+import ssl
 import time
 import urllib.error
 import urllib.request
+from contextlib import suppress
 from typing import IO, Any
 
 from zarr.abc.store import OffsetByteRequest, RangeByteRequest, SuffixByteRequest
@@ -20,8 +22,19 @@ ATTEMPTS = 7
 FIRST_PAUSE = 0.5
 _TIMEOUT = 60
 _PASSING = (408, 429, 500, 502, 503, 504)
+_INTERRUPTIONS = (
+    urllib.error.URLError,
+    http.client.HTTPException,
+    ssl.SSLError,
+    ConnectionError,
+    TimeoutError,
+)
 
 _log = logging.getLogger(__name__)
+
+
+class RefusedError(InputError):
+    pass
 
 
 def is_url(source: str) -> bool:
@@ -53,9 +66,11 @@ def download(url: str, into: IO[bytes], headers: dict[str, str] | None = None) -
             if error.code == 404:
                 return False
             if error.code not in _PASSING:
-                raise InputError(f"{url} is refused: {error}.\nCheck that it is public.") from error
+                raise RefusedError(
+                    f"{url} is refused: {error}.\nCheck that it is public."
+                ) from error
             failure: Exception = error
-        except (urllib.error.URLError, http.client.HTTPException, ConnectionError, TimeoutError) as error:
+        except _INTERRUPTIONS as error:
             failure = error
         if attempt < ATTEMPTS - 1:
             _log.info("Trying %s again (%s).", url, failure)
@@ -69,6 +84,15 @@ def download(url: str, into: IO[bytes], headers: dict[str, str] | None = None) -
 def fetch(url: str, headers: dict[str, str] | None = None) -> bytes | None:
     content = io.BytesIO()
     return content.getvalue() if download(url, content, headers) else None
+
+
+def is_zarr(url: str) -> bool:
+    """Buckets that hide their listing refuse a name that they lack, so that too means no."""
+    for name in (".zmetadata", "zarr.json") if "?" not in url else ():
+        with suppress(RefusedError):
+            if (fetch(f"{url}/{name}") or b"").lstrip().startswith(b"{"):
+                return True
+    return False
 
 
 class HttpStore(MemoryStore):
@@ -88,4 +112,8 @@ class HttpStore(MemoryStore):
             case SuffixByteRequest(suffix):
                 headers["Range"] = f"bytes=-{suffix}"
         content = await asyncio.to_thread(fetch, f"{self._url}/{key}", headers)
-        return None if content is None else (prototype or default_buffer_prototype()).buffer.from_bytes(content)
+        return (
+            None
+            if content is None
+            else (prototype or default_buffer_prototype()).buffer.from_bytes(content)
+        )

@@ -32,6 +32,11 @@ class Series:
     steps: Int[np.ndarray, "time"] | None = None
     """For a forecast, the seconds from its start to each time."""
     long_name: str | None = None
+    quantum: float = 0.0
+    """The step between the values that packed integers can stand for."""
+    times_together: int = 1
+    levels_together: int = 1
+    """How many are decompressed at once."""
 
     def subset(self, positions: Int[np.ndarray, "time"]) -> "Series":
         return replace(

@@ -14,7 +14,7 @@ import xarray as xr
 
 from pear_jax.data.readers import remote
 from pear_jax.data.readers.cf import add_dataset
-from pear_jax.data.readers.formats import format_of, is_zarr, truncated
+from pear_jax.data.readers.formats import claims_to_be_data, format_of, is_zarr, truncated
 from pear_jax.data.readers.series import Contents
 from pear_jax.data.store import Store, is_store
 from pear_jax.errors import InputError
@@ -28,17 +28,21 @@ _UNDECODED: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, 
 _log = logging.getLogger(__name__)
 
 
-def open_sources(sources: Sequence[PathLike], order: Order | None, stack: ExitStack) -> Contents:
-    """Index every source. Files stay readable until `stack` closes."""
+def open_sources(
+    sources: Sequence[PathLike], order: Order | None, stack: ExitStack, besides: Path | None = None
+) -> Contents:
+    """Index every source but `besides`, if a folder holds it. Files stay open with `stack`."""
     stack.enter_context(xr.set_options(file_cache_maxsize=_OPEN_FILES))
     contents = Contents()
     named = dict(item for source in sources for item in _expand(str(source)))
     for source, explicit in track(named.items(), "Indexing", len(named)):
+        path = Path(source)
         if remote.is_url(source):
             _add_url(contents, source, order, stack)
-        elif not _add_path(contents, Path(source), source, order, stack):
-            if explicit:
-                raise InputError(f"{source} is not GRIB, NetCDF or Zarr.\nCheck the download.")
+        elif explicit or claims_to_be_data(path):
+            if explicit or path.resolve() != besides:
+                _add_path(contents, path, source, order, stack)
+        else:
             _log.info("Skipping %s, which is not GRIB, NetCDF or Zarr.", source)
     if not (contents.series or contents.unusable):
         raise InputError(
@@ -66,16 +70,15 @@ def _expand(source: str, explicit: bool = True) -> Iterator[tuple[str, bool]]:
         raise InputError(f"{source} does not exist.\nCheck the path.")
 
 
-def _add_path(contents: Contents, path: Path, source: str, order: Order | None, stack: ExitStack) -> bool:
-    kind = format_of(path)
-    if kind is None:
-        return False
-    contents.formats[source] = kind
+def _add_path(
+    contents: Contents, path: Path, source: str, order: Order | None, stack: ExitStack
+) -> None:
+    kind = contents.formats[source] = format_of(path)
     if kind == "GRIB":
         from pear_jax.data.readers.grib import add_grib  # ecCodes is slow to load.
 
         add_grib(contents, path, source)
-        return True
+        return
     if path.is_dir() and is_store(path):
         Store.open(path)  # A newer format is refused, and not read as plain Zarr.
     try:
@@ -83,25 +86,28 @@ def _add_path(contents: Contents, path: Path, source: str, order: Order | None, 
     except (OSError, ValueError, KeyError) as error:
         raise truncated(path, error) from error
     add_dataset(contents, stack.enter_context(dataset), source, order)
-    return True
 
 
 def _add_url(contents: Contents, source: str, order: Order | None, stack: ExitStack) -> None:
     """Zarr is streamed. Other formats are downloaded whole, to a temporary file."""
     url = remote.https_address(source)
-    markers = (".zmetadata", "zarr.json") if "?" not in url else ()
-    if any((remote.fetch(f"{url}/{name}") or b"").lstrip().startswith(b"{") for name in markers):
+    unreadable = f"{source} is not GRIB, NetCDF, or Zarr with consolidated metadata"
+    if remote.is_zarr(url):
         contents.formats[source] = "Zarr over HTTP"
-        add_dataset(contents, _open(remote.HttpStore(url), "zarr", consolidated=True), source, order)
+        try:
+            dataset = _open(remote.HttpStore(url), "zarr", consolidated=True)
+        except InputError:
+            raise
+        except (ValueError, KeyError, RuntimeError) as error:
+            raise InputError(f"{unreadable} ({error}).\nDownload it, and name the copy.") from error
+        add_dataset(contents, dataset, source, order)
         return
     path = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "download"
     with path.open("wb") as file:
-        found = remote.download(url, file)
+        if not remote.download(url, file):
+            raise InputError(f"{unreadable}: the server has nothing there.\nCheck the address.")
     try:
-        if not (found and _add_path(contents, path, source, order, stack)):
-            raise InputError(
-                f"{source} is not GRIB, NetCDF, or Zarr with consolidated metadata.\nCheck the address."
-            )
+        _add_path(contents, path, source, order, stack)
     except InputError as error:
         raise InputError(str(error).replace(str(path), source)) from error
 
