@@ -1,0 +1,109 @@
+"""Linear maps between two zooms whose patches overlap, fitted to data by least squares.
+
+Each parent's four children are a weighted sum of the parents near it, with weights of their own.
+Fitting the code and the weights in turn is a subspace iteration that is kept local. It tends to
+the leading principal components, and so moves the parents' numbers to where fields vary most.
+"""
+
+import healpy
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+import scipy.spatial
+from flax import nnx
+from jaxtyping import Array, Float, Int
+
+from pear_jax.layers.multiscale import cells_at, to_zoom
+
+_REFINEMENTS = 2
+_RIDGE = 1e-5
+_OVER_RELAXATION = 2.0
+_PARENTS_AT_ONCE = 16
+
+
+class Fitted(nnx.Variable):
+    """Set from the training data before the first step, and then left alone by the optimiser."""
+
+
+class OverlappingMap(nnx.Module):
+    """Between `zoom` and the next finer one. Until it is fitted, it copies and averages blocks."""
+
+    def __init__(self, zoom: int, neighbours: int, tables: int) -> None:
+        parents = cells_at(zoom)
+        shape = parents, min(neighbours, parents)
+        self.zoom = zoom
+        # Saved with the weights: ties in distance may fall otherwise on another machine.
+        self.near = Fitted(jnp.broadcast_to(jnp.arange(parents)[:, None], shape))
+        self.weights = Fitted(jnp.zeros((tables, 4, *shape)).at[..., 0].set(1))
+
+    def refine(
+        self, code: Float[Array, "field parent"], table: Int[Array, "field"]
+    ) -> Float[Array, "field child"]:
+        weights = self.weights[...][table].astype(code.dtype)
+        near = code.at[:, self.near[...]].get(mode="promise_in_bounds")
+        return (weights * near[:, None]).sum(axis=-1).swapaxes(1, 2).reshape(len(code), -1)
+
+    def coarsen(
+        self, x: Float[Array, "field child"], table: Int[Array, "field"]
+    ) -> Float[Array, "field parent"]:
+        """The code that `refine` takes closest to x. Its transpose is nearly its inverse."""
+        transpose = jax.linear_transpose(lambda c: self.refine(c, table), to_zoom(x, self.zoom))
+        code = transpose(x)[0] / 4
+        for _ in range(_REFINEMENTS):
+            code += transpose(x - self.refine(code, table))[0] / 4
+        return code
+
+    def fit(
+        self, x: Float[np.ndarray, "sample child"], table: int, rounds: int
+    ) -> Float[np.ndarray, "sample parent"]:
+        """Fit one table to fields of mean near zero, and return their codes."""
+        near = _nearest(self.zoom, self.near.shape[1])
+        children = np.ascontiguousarray(x.T, np.float32)
+        code = children.reshape(len(near), 4, -1).mean(axis=1)
+        weights = _regression(code, children, near)
+        for _ in range(rounds):
+            matrix = _sparse(weights, near)
+            rebuilt = matrix @ code
+            # Newton's step towards orthonormal columns, and a step that lowers the error.
+            pull = rebuilt / 2 + _OVER_RELAXATION * (children - rebuilt)
+            code = code / 2 + matrix.T @ pull / 4
+            weights = _regression(code, children, near)
+        self.near[...] = jnp.asarray(near, jnp.int32)
+        self.weights[...] = self.weights[...].at[table].set(weights.transpose(2, 0, 1))
+        return code.T
+
+
+def _nearest(zoom: int, count: int) -> Int[np.ndarray, "parent near"]:
+    """Each cell comes first in its own row."""
+    centres = np.stack(healpy.pix2vec(2**zoom, np.arange(cells_at(zoom)), nest=True), axis=-1)
+    return scipy.spatial.KDTree(centres).query(centres, range(1, count + 1))[1]
+
+
+def _regression(
+    code: Float[np.ndarray, "parent sample"],
+    children: Float[np.ndarray, "child sample"],
+    near: Int[np.ndarray, "parent near"],
+) -> Float[np.ndarray, "parent near 4"]:
+    """Where the data say nothing, the ridge leaves children as copies of their parent."""
+    weights = np.zeros((*near.shape, 4), np.float32)
+    families, identity = children.reshape(len(near), 4, -1), np.eye(near.shape[1])
+    for start in range(0, len(near), _PARENTS_AT_ONCE):
+        part = slice(start, start + _PARENTS_AT_ONCE)
+        inputs, targets = code[near[part]], families[part] - code[part, None]
+        gram = (inputs @ inputs.swapaxes(1, 2)).astype(np.float64)
+        ridge = _RIDGE * np.einsum("pii->p", gram) / len(identity) + 1e-20
+        weights[part] = np.linalg.solve(
+            gram + ridge[:, None, None] * identity, inputs @ targets.swapaxes(1, 2)
+        )
+    weights[:, 0] += 1
+    return weights
+
+
+def _sparse(
+    weights: Float[np.ndarray, "parent near 4"], near: Int[np.ndarray, "parent near"]
+) -> scipy.sparse.csr_array:
+    starts = near.shape[1] * np.arange(4 * len(near) + 1)
+    return scipy.sparse.csr_array(
+        (weights.swapaxes(1, 2).ravel(), near.repeat(4, 0).ravel(), starts)
+    )
