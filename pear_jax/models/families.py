@@ -15,6 +15,7 @@ FAMILIES = {
     "smgno": "smgno:SmgnoConfig",
     "hybrid": "hybrid:HybridConfig",
     "field_space": "field_space:FieldSpaceConfig",
+    "field_space_conv": "field_space:FieldSpaceConvConfig",
     "healpix_autoencoder": "field_space:HealpixAutoencoderConfig",
     "diffusion": "field_space:DiffusionConfig",
 }

@@ -1,0 +1,1 @@
+"""Using trained autoencoders: compressed files, super-resolution and generated weather."""

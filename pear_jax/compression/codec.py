@@ -1,0 +1,131 @@
+"""A trained autoencoder, between states in physical units and codes."""
+
+import hashlib
+from collections.abc import Callable
+from functools import cached_property
+from typing import cast
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from pear_jax.data.fields import Fields
+from pear_jax.data.store import Store
+from pear_jax.data.times import format_time
+from pear_jax.errors import InputError
+from pear_jax.grids import HealpixGrid
+from pear_jax.layers.multiscale import cells_at, join_levels, split_levels, to_zoom, zoom_of
+from pear_jax.models.field_space.autoencoder import Autoencoder, AutoencoderConfig, Zooms
+from pear_jax.runs.run import Run
+from pear_jax.runs.weights import weights_of
+
+State = Float[np.ndarray, "channel cell"]
+Code = Float[np.ndarray, "channel number"]
+"""The stored levels side by side, the base first."""
+
+SUPER_RESOLUTION_PASSES = 8
+_CELLS_AT_ONCE = 2**22
+
+
+def autoencoder_config(run: Run) -> AutoencoderConfig:
+    if not isinstance(run.config.model, AutoencoderConfig):
+        raise InputError(
+            f"{run.path} holds a model for {run.config.model.task}, not an autoencoder.\n"
+            "Train one with `pear train --config field_space_small`."
+        )
+    return run.config.model
+
+
+def field_offset(run: Run) -> Float[np.ndarray, "channel #cell"]:
+    """What is taken from a state before it is scaled."""
+    return run.time_mean if autoencoder_config(run).anomalies else run.statistics.centre[:, None]
+
+
+class Codec:
+    """Works on one time of `fields`, which are the run's or some of them."""
+
+    def __init__(self, run: Run, fields: Fields | None = None) -> None:
+        config = autoencoder_config(run)
+        self.run, self.grid = run, cast(HealpixGrid, run.data.grid)
+        self.fields = fields or run.data.fields
+        self.zooms = Zooms.of(self.grid, config.ratio).stored(config.base_level)
+        self.numbers = sum(map(cells_at, self.zooms))
+        self._channels = np.array(self.fields.positions_in(run.data.fields, run.path), np.int32)
+        self._offset = field_offset(run)[self._channels]
+        self._scale = run.statistics.scale[self._channels, None]
+        self._model = run.model()
+        # Flattening a module takes longer than running a small one, so it is done once.
+        self._weights, structure = jax.tree.flatten(self._model)
+
+        def encode(weights: list[Array], x: Array, channels: Array) -> Array:
+            model: Autoencoder = structure.unflatten(weights)
+            return join_levels(model.encode(x, channels))
+
+        def decode(weights: list[Array], code: Array, channels: Array) -> Array:
+            model: Autoencoder = structure.unflatten(weights)
+            return model.decode(split_levels(code, self.zooms), channels)
+
+        self._encode, self._decode = jax.jit(encode), jax.jit(decode)
+
+    @cached_property
+    def identity(self) -> str:
+        """A hash of the weights and the scaling, which a moved or renamed run keeps."""
+        arrays = weights_of(self._model)
+        arrays |= {"offset": field_offset(self.run), "scale": self.run.statistics.scale}
+        digest = hashlib.sha256()
+        for name in sorted(arrays):
+            digest.update(name.encode() + np.asarray(arrays[name]).tobytes())
+        return digest.hexdigest()
+
+    def encode(self, state: State) -> Code:
+        return self._in_parts(self._encode, (state - self._offset) / self._scale)
+
+    def decode(self, code: Code) -> State:
+        return self._in_parts(self._decode, code) * self._scale + self._offset
+
+    def super_resolve(self, coarse: State, passes: int = SUPER_RESOLUTION_PASSES) -> State:
+        """A fine state with the cell means `coarse`, and with finer levels from the model.
+
+        The unknown levels start at zero, and each pass through the model improves them.
+        """
+
+        def with_known_means(fine: State) -> State:
+            return fine + to_zoom(coarse - to_zoom(fine, zoom_of(coarse)), self.grid.zoom)
+
+        state = with_known_means(np.broadcast_to(self._offset, (len(coarse), self.grid.size)))
+        for _ in range(passes):
+            state = with_known_means(self.decode(self.encode(state)))
+        return state
+
+    def check_store(self, store: Store) -> None:
+        """Refuse a store that this model would turn into nonsense."""
+        if not isinstance(store.grid, HealpixGrid) or store.grid.size > self.grid.size:
+            raise InputError(
+                f"{store.path} is on {store.grid}, and {self.run.path} takes {self.grid} or "
+                f"coarser.\nIngest it with --nside {self.grid.nside}."
+            )
+        self.fields.positions_in(store.fields, store.path)
+        units = dict(zip(self.run.data.fields.variables, self.run.data.units, strict=True))
+        for name in self.fields.variables:
+            if store.units(name) != units[name]:
+                raise InputError(
+                    f"{store.path} has {name} in {store.units(name)!r}, and {self.run.path} "
+                    f"learned it in {units[name]!r}.\nConvert it, or train on this store."
+                )
+
+    def read(self, store: Store, index: int) -> State:
+        state = store.read([index], self.fields)[0]
+        if not np.isfinite(state).all():
+            raise InputError(
+                f"{store.path} has missing values on "
+                f"{format_time(store.times[index], store.calendar)}, which a code cannot hold.\n"
+                "Ingest it again with --fill, or choose a period without them."
+            )
+        return state
+
+    def _in_parts(self, function: Callable[..., Array], x: np.ndarray) -> np.ndarray:
+        """A few channels at a time, as 69 fields at zoom 8 would not fit in memory together."""
+        size = max(_CELLS_AT_ONCE // self.grid.size, 1)
+        parts = (slice(start, start + size) for start in range(0, len(x), size))
+        x = x.astype(np.float32)
+        return np.concatenate([function(self._weights, x[p], self._channels[p]) for p in parts])
