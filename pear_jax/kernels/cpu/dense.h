@@ -2,64 +2,96 @@
 // Widths are whole vectors. `d_x` is the gradient with respect to x.
 #pragma once
 
+#include "functions.h"
 #include "rows.h"
 
 namespace dense {
 
-constexpr Matrix kZero{nullptr, 0};
+// A kernel or its transpose, copied so that each panel of columns is contiguous. Read in place,
+// a panel's rows would compete for a few cache sets.
+class Packed {
+ public:
+  Packed(Matrix kernel, Index inputs, Index outputs, bool transposed)
+      : inputs_(inputs), outputs_(outputs), panels_(outputs, inputs, Scratch::kUncleared) {
+    for_panels(outputs, [&](Index column, int vectors) {
+      const Matrix panel{panels_.at(column), vectors * kLanes};
+      if (transposed) transpose(kernel.from(column), panel, panel.stride, inputs);
+      else copy(kernel.from(0, column), panel, inputs, panel.stride);
+    });
+  }
+
+  // y = x kernel + bias, where the bias may be null.
+  APART void apply(Matrix x, const float* bias, Matrix y, Index rows) const {
+    // While the kernel fits the second-level cache, it is best to finish a few rows at a time.
+    const Index step = inputs_ * outputs_ <= 1 << 16 ? kTileRows : rows;
+    for (Index first = 0; first < rows; first += step) {
+      for_panels(outputs_, [&](Index column, auto vectors) INLINED {
+        multiply_panel<vectors>(
+            x.from(first), {panels_.at(column), vectors * kLanes}, lesser(step, rows - first), 0, inputs_,
+            [=](Index, Index c) INLINED { return bias ? load(bias + column + c) : Vector{}; },
+            into(y.from(first, column)));
+      });
+    }
+  }
+
+ private:
+  Index inputs_, outputs_;
+  Scratch panels_;
+};
 
 // The (inputs, outputs) kernel at operand `index`, and the bias that follows it.
 struct Layer {
   Index inputs, outputs;
-  Matrix kernel, bias;
+  const float* bias;
+  Packed kernel;
 
   Layer(Call call, int index)
-      : inputs(call.size(index, 0)), outputs(call.size(index, 1)),
-        kernel{call.input(index), outputs}, bias{call.input(index + 1), 0} {}
+      : inputs(call.size(index, 0)), outputs(call.size(index, 1)), bias(call.input(index + 1)),
+        kernel({call.input(index), outputs}, inputs, outputs, false) {}
 
-  void apply(Matrix x, Matrix y, Index rows) const {
-    multiply(x, kernel, bias, y, rows, outputs, inputs);
-  }
+  void apply(Matrix x, Matrix y, Index rows) const { kernel.apply(x, bias, y, rows); }
 };
 
-class Reverse : public Layer {
- public:
-  Reverse(Call call, int index) : Layer(call, index), transposed_(outputs, inputs) {
-    transpose(kernel, transposed_, inputs, outputs);
-  }
+// The backward pass of that layer.
+struct Reverse {
+  Index inputs, outputs;
+  Packed kernel;
+
+  Reverse(Call call, int index)
+      : inputs(call.size(index, 0)), outputs(call.size(index, 1)),
+        kernel({call.input(index), outputs}, outputs, inputs, true) {}
 
   Index parameters() const { return (inputs + 1) * outputs; }
 
   // Adds the gradients of the kernel and the bias to `sums`, then writes d_x, which may be x.
   void pull_back(Matrix x, Matrix d_y, Matrix d_x, float* sums, Index rows) const {
     const Matrix d_kernel{sums, outputs};
-    multiply(transposed(x), d_y, d_kernel, d_kernel, inputs, outputs, rows);
-    for (Index c = 0; c < outputs; c += kLanes) {
-      Vector sum = {};
-      for (Index r = 0; r < rows; ++r) sum += load(d_y.at(r, c));
-      store(d_kernel.at(inputs, c), load(d_kernel.at(inputs, c)) + sum);
-    }
-    multiply(d_y, transposed_, kZero, d_x, rows, inputs, outputs);
+    float* const d_bias = d_kernel.at(inputs);
+    for (Index r = 0; r < rows; ++r)
+      for (Index c = 0; c < outputs; c += kLanes)
+        store(d_bias + c, load(d_bias + c) + load(d_y.at(r, c)));
+    multiply(
+        transposed(x), d_y, inputs, outputs, rows,
+        [=](Index r, Index c) INLINED { return __builtin_prefetch(d_kernel.at(r, c)), Vector{}; },
+        [=](Index r, Index c, Vector sum) INLINED {
+          store(d_kernel.at(r, c), load(d_kernel.at(r, c)) + sum);
+        });
+    kernel.apply(d_y, nullptr, d_x, rows);
+  }
+};
+
+// A block of the hidden layer. The extra cache line spreads a column over all cache sets.
+struct Hidden : Scratch {
+  explicit Hidden(Index width) : Scratch(kBlock, round_up(width, Bundle::kFloats) + 16), width(width) {}
+
+  template <class Visit>
+  INLINE void for_bundles(Index rows, Visit visit) const {
+    for (Index r = 0; r < rows; ++r)
+      for (Index c = 0; c < width; c += Bundle::kFloats) visit(r * stride + c);
   }
 
- private:
-  Scratch transposed_;
+  const Index width;
 };
-
-struct Gelu {
-  Vector value, slope;
-};
-
-// x Phi(x), with the normal distribution's tail from Abramowitz and Stegun's formula 26.2.17.
-// Its error, under 7.5e-8, is that of rounding Phi to float32.
-INLINE Gelu gelu(Vector x) {
-  const Vector t = 1 / (1 + 0.2316419f * maximum(x, -x));
-  const Vector density = 0.3989422804f * power_of_two(x * x * (-0.5f * kLog2E));
-  Vector series = (1.330274429f * t - 1.821255978f) * t + 1.781477937f;
-  series = ((series * t - 0.356563782f) * t + 0.319381530f) * t;
-  const Vector tail = density * series, below = x < 0 ? tail : 1 - tail;
-  return {x * below, below + x * density};
-}
 
 }  // namespace dense
 
@@ -89,12 +121,12 @@ inline void mlp_forward(Call call) {
   const dense::Layer expand(call, 1), contract(call, 3);
   const Matrix x{call.input(0), expand.inputs}, y{call.output(0), contract.outputs};
   for_rows(call, call.size(0, 0), [&](Index first, Index rows) {
-    const Scratch hidden(kBlock, expand.outputs, Scratch::kUncleared);
+    const dense::Hidden hidden(expand.outputs);
+    float* const h = hidden.data;
     for (Index r = first; r < first + rows; r += kBlock) {
       const Index count = lesser(kBlock, first + rows - r);
       expand.apply(x.from(r), hidden, count);
-      for (float *h = hidden.data, *end = hidden.at(count); h < end; h += kLanes)
-        store(h, dense::gelu(load(h)).value);
+      hidden.for_bundles(count, [=](Index i) INLINED { Gelu(Bundle::at(h + i)).value().put(h + i); });
       contract.apply(hidden, y.from(r), count);
     }
   });
@@ -102,25 +134,28 @@ inline void mlp_forward(Call call) {
 
 // Computes the hidden layer again, so training keeps nothing but x.
 inline void mlp_backward(Call call) {
+  const dense::Layer again(call, 1);
   const dense::Reverse expand(call, 1), contract(call, 3);
   const Matrix x{call.input(0), expand.inputs}, d_x{call.output(0), expand.inputs};
   const Matrix d_y{call.input(5), contract.outputs};
   const Index width = expand.outputs;
   const auto sizes = {expand.inputs * width, width, width * contract.outputs, contract.outputs};
   sum_over_rows(call, call.size(0, 0), sizes, [&](Index first, Index rows, float* sums) {
-    const Scratch hidden(kBlock, width, Scratch::kUncleared);
-    const Scratch slopes(kBlock, width, Scratch::kUncleared);
+    const dense::Hidden hidden(width), slopes(width);
     float *const h = hidden.data, *const slope = slopes.data;
     for (Index r = first; r < first + rows; r += kBlock) {
-      const Index count = lesser(kBlock, first + rows - r), size = count * width;
-      expand.apply(x.from(r), hidden, count);
-      for (Index i = 0; i < size; i += kLanes) {
-        const dense::Gelu activated = dense::gelu(load(h + i));
-        store(h + i, activated.value);
-        store(slope + i, activated.slope);
-      }
+      const Index count = lesser(kBlock, first + rows - r);
+      again.apply(x.from(r), hidden, count);
+      hidden.for_bundles(count, [=](Index at) INLINED {
+        const Gelu gelu(Bundle::at(h + at));
+        gelu.value().put(h + at);
+        gelu.slope().put(slope + at);
+      });
       contract.pull_back(hidden, d_y.from(r), hidden, sums + expand.parameters(), count);
-      for (Index i = 0; i < size; i += kLanes) store(h + i, load(h + i) * load(slope + i));
+      hidden.for_bundles(count, [=](Index at) INLINED {
+        const Bundle d = Bundle::at(h + at), factor = Bundle::at(slope + at);
+        EACH(d[i] * factor[i]).put(h + at);
+      });
       expand.pull_back(x.from(r), hidden, d_x.from(r), sums, count);
     }
   });

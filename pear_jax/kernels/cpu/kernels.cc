@@ -1,9 +1,11 @@
 // The fused CPU kernels, as XLA custom calls. library.py compiles this file on first use.
 //
-// A backward kernel takes the forward kernel's operands and then the gradient of its result.
-// It returns the gradients of the leading operands.
+// A backward kernel takes the forward kernel's operands and then the gradient of its result;
+// attention's then takes the forward kernel's results too. It returns the gradients of the
+// leading operands.
 
-#include "attention.h"
+#include "attention_backward.h"
+#include "attention_forward.h"
 #include "dense.h"
 #include "layer_norm.h"
 

@@ -6,29 +6,46 @@
 
 namespace layer_norm {
 
-// The sum over the lanes, in every lane.
-INLINE Vector total(Vector v) {
-  UNROLL for (int lanes = kLanes; lanes > 1; lanes /= 2) v = add_pairs(v, v);
-  return v;
-}
+// Up to four rows, which share the cost of summing across lanes. The variance is taken around
+// the mean, so a large offset does no harm.
+struct Rows {
+  Matrix x;
+  Index count, width;
+  Four mean, inverse_deviation;
 
-// Standardises one row. The variance is taken around the mean, so a large offset does no harm.
-struct Row {
-  const float* x;
-  Vector mean;
-  float inverse_deviation;
-
-  INLINE Row(const float* row, Index width, float epsilon) : x(row) {
-    Vector sum = {}, squares = {};
-    for (Index c = 0; c < width; c += kLanes) sum += load(x + c);
-    mean = total(sum) * (1.0f / width);
-    for (Index c = 0; c < width; c += kLanes) squares += centred(c) * centred(c);
-    inverse_deviation = 1 / __builtin_sqrtf(total(squares)[0] * (1.0f / width) + epsilon);
+  INLINE Rows(Matrix first, Index left, float epsilon)
+      : x(first), count(lesser(left, 4)), width(first.stride) {
+    mean = average([&](Index r, Index c) INLINED { return load(x.at(r, c)); });
+    const Four variance =
+        average([&](Index r, Index c) INLINED { return centred(r, c) * centred(r, c); });
+    UNROLL for (int r = 0; r < 4; ++r) inverse_deviation[r] = __builtin_sqrtf(variance[r] + epsilon);
+    inverse_deviation = 1 / inverse_deviation;
   }
 
-  INLINE Vector centred(Index c) const { return load(x + c) - mean; }
-  INLINE Vector standard(Index c) const { return centred(c) * inverse_deviation; }
+  // Each row's mean of term(row, column).
+  template <class Term>
+  INLINE Four average(Term term) const {
+    Vector sums[4] = {};
+    for_vectors([&](int r, Index c) INLINED { sums[r] += term(r, c); });
+    return sum_each(sums) * (1.0f / width);
+  }
+
+  template <class Visit>
+  INLINE void for_vectors(Visit visit) const {
+    for (Index c = 0; c < width; c += kLanes)
+      UNROLL for (int r = 0; r < 4; ++r) if (r < count) visit(r, c);
+  }
+
+  INLINE Vector centred(Index r, Index c) const { return load(x.at(r, c)) - mean[r]; }
+  INLINE Vector standard(Index r, Index c) const { return centred(r, c) * inverse_deviation[r]; }
 };
+
+// Calls visit(first row, row count) with a constant count of four wherever it can.
+template <class Visit>
+INLINE void in_fours(Index first, Index rows, Visit visit) {
+  for (; rows >= 4; first += 4, rows -= 4) visit(first, 4);
+  if (rows) visit(first, rows);
+}
 
 }  // namespace layer_norm
 
@@ -36,12 +53,13 @@ inline void layer_norm_forward(Call call) {
   const Index width = call.size(0, 1);
   const Matrix x{call.input(0), width}, y{call.output(0), width};
   const float *scale = call.input(1), *bias = call.input(2), epsilon = *call.input(3);
-  for_rows(call, call.size(0, 0), [=](Index first, Index rows) {
-    for (Index r = first; r < first + rows; ++r) {
-      const layer_norm::Row row(x.at(r), width, epsilon);
-      for (Index c = 0; c < width; c += kLanes)
-        store(y.at(r, c), row.standard(c) * load(scale + c) + load(bias + c));
-    }
+  for_rows(call, call.size(0, 0), [=](Index start, Index length) {
+    layer_norm::in_fours(start, length, [=](Index first, Index count) INLINED {
+      const layer_norm::Rows rows(x.from(first), count, epsilon);
+      rows.for_vectors([&](int r, Index c) INLINED {
+        store(y.at(first + r, c), rows.standard(r, c) * load(scale + c) + load(bias + c));
+      });
+    });
   });
 }
 
@@ -49,24 +67,21 @@ inline void layer_norm_backward(Call call) {
   const Index width = call.size(0, 1);
   const Matrix x{call.input(0), width}, d_x{call.output(0), width}, d_y{call.input(4), width};
   const float *scale = call.input(1), epsilon = *call.input(3);
-  sum_over_rows(call, call.size(0, 0), {width, width}, [=](Index first, Index rows, float* sums) {
+  sum_over_rows(call, call.size(0, 0), {width, width}, [=](Index start, Index length, float* sums) {
     float *d_scale = sums, *d_bias = sums + width;
-    for (Index r = first; r < first + rows; ++r) {
-      const layer_norm::Row row(x.at(r), width, epsilon);
-      Vector mean = {}, along = {};
-      for (Index c = 0; c < width; c += kLanes) {
-        const Vector d = load(d_y.at(r, c)), product = d * row.standard(c);
-        store(d_scale + c, load(d_scale + c) + product);
-        store(d_bias + c, load(d_bias + c) + d);
-        mean += d * load(scale + c);
-        along += product * load(scale + c);
-      }
-      mean = layer_norm::total(mean) * (1.0f / width);
-      along = layer_norm::total(along) * (1.0f / width);
-      for (Index c = 0; c < width; c += kLanes) {
-        const Vector d = load(d_y.at(r, c)) * load(scale + c);
-        store(d_x.at(r, c), (d - mean - along * row.standard(c)) * row.inverse_deviation);
-      }
-    }
+    layer_norm::in_fours(start, length, [=](Index first, Index count) INLINED {
+      const layer_norm::Rows rows(x.from(first), count, epsilon);
+      const auto d = from(d_y.from(first));
+      const auto scaled = [&](int r, Index c) INLINED { return d(r, c) * load(scale + c); };
+      const Four mean = rows.average(scaled);
+      const Four along =
+          rows.average([&](int r, Index c) INLINED { return scaled(r, c) * rows.standard(r, c); });
+      rows.for_vectors([&](int r, Index c) INLINED {
+        const Vector standard = rows.standard(r, c), centred = scaled(r, c) - mean[r];
+        store(d_scale + c, load(d_scale + c) + d(r, c) * standard);
+        store(d_bias + c, load(d_bias + c) + d(r, c));
+        store(d_x.at(first + r, c), (centred - along[r] * standard) * rows.inverse_deviation[r]);
+      });
+    });
   });
 }

@@ -4,7 +4,7 @@
 #include "simd.h"
 
 // Rows of a register tile. AVX-512 and NEON have 32 vector registers, the others 16.
-#if defined(__AVX512F__) || defined(__aarch64__)
+#if defined(__AVX512F__) || defined(__aarch64__) || LANES == 16
 constexpr int kTileRows = 8;
 #else
 constexpr int kTileRows = 4;
@@ -41,14 +41,17 @@ INLINE void multiply_tile(Factor a, Matrix b, Index row, Index column, Index dep
     UNROLL for (int v = 0; v < Vectors; ++v) sums[r][v] = start(row + r, column + v * kLanes);
   const float* left = a.data + row * a.row_stride;
   const float* right = b.at(0, column);
-  do {
+  auto step = [&]() INLINED {
     Vector factors[Vectors];
     UNROLL for (int v = 0; v < Vectors; ++v) factors[v] = load(right + v * kLanes);
     UNROLL for (int r = 0; r < Rows; ++r)
       UNROLL for (int v = 0; v < Vectors; ++v) sums[r][v] += left[r * a.row_stride] * factors[v];
     left += a.column_stride;
     right += b.stride;
-  } while (--depth);
+  };
+  if constexpr (Rows > 1)
+    for (; depth >= 4; depth -= 4) step(), step(), step(), step();
+  for (; depth > 0; --depth) step();
   UNROLL for (int r = 0; r < Rows; ++r)
     UNROLL for (int v = 0; v < Vectors; ++v) finish(row + r, column + v * kLanes, sums[r][v]);
 }
@@ -63,48 +66,60 @@ INLINE void multiply_panel(Factor a, Matrix b, Index rows, Index column, Index d
   for (; row < rows; ++row) multiply_tile<1, Vectors>(a, b, row, column, depth, start, finish);
 }
 
-// out = start + a b, for whole vectors of columns. `start` may be `out`, or one repeated row.
-inline void multiply(Factor a, Matrix b, Matrix start, Matrix out, Index rows, Index columns,
-                     Index depth) {
-  auto first = [=](Index r, Index c) INLINED {
-    return start.data ? load(start.at(r, c)) : Vector{};
-  };
-  auto last = [=](Index r, Index c, Vector sum) INLINED { store(out.at(r, c), sum); };
+// Cuts whole vectors of columns into panels, and calls visit(first column, vectors as a type).
+template <class Visit>
+INLINE void for_panels(Index columns, Visit visit) {
   for (Index column = 0; column < columns;) {
     const Index left = (columns - column) / kLanes, vectors = left == 4 ? 2 : lesser(left, 3);
-    if (vectors == 3) multiply_panel<3>(a, b, rows, column, depth, first, last);
-    if (vectors == 2) multiply_panel<2>(a, b, rows, column, depth, first, last);
-    if (vectors == 1) multiply_panel<1>(a, b, rows, column, depth, first, last);
+    if (vectors == 3) visit(column, std::integral_constant<int, 3>());
+    if (vectors == 2) visit(column, std::integral_constant<int, 2>());
+    if (vectors == 1) visit(column, std::integral_constant<int, 1>());
     column += vectors * kLanes;
   }
 }
 
-// out += a transposed(b), for a depth of whole vectors and rows and columns in fours.
+constexpr auto from_zero = [](Index, Index) INLINED { return Vector{}; };
+INLINE auto from(Matrix m) { return [=](Index r, Index c) INLINED { return load(m.at(r, c)); }; }
+INLINE auto into(Matrix m) {
+  return [=](Index r, Index c, Vector sum) INLINED { store(m.at(r, c), sum); };
+}
+
+// All of a b, for whole vectors of columns.
+template <class Start, class Finish>
+INLINE void multiply(Factor a, Matrix b, Index rows, Index columns, Index depth, Start start,
+                     Finish finish) {
+  for_panels(columns, [&](Index column, auto vectors) INLINED {
+    multiply_panel<vectors>(a, b, rows, column, depth, start, finish);
+  });
+}
+
+// out = a transposed(b), for a depth of whole vectors and rows and columns in fours.
 // Lanes run along the depth, which keeps them full when `out` is narrower than a vector.
-inline void add_row_products(Matrix a, Matrix b, Matrix out, Index rows, Index columns,
-                             Index depth) {
-  typedef float Four __attribute__((vector_size(16)));
-  constexpr int kRows = kLanes / 4;
+INLINE void row_products(Matrix a, Matrix b, Matrix out, Index rows, Index columns, Index depth) {
+  constexpr int kRows = kTileRows / 2;
   for (Index row = 0; row < rows; row += kRows) {
     for (Index column = 0; column < columns; column += 4) {
-      Vector sums[kLanes];
-      UNROLL for (int i = 0; i < kLanes; ++i) sums[i] = Vector{};
+      Vector sums[4 * kRows];
+      UNROLL for (int i = 0; i < 4 * kRows; ++i) sums[i] = Vector{};
       for (Index k = 0; k < depth; k += kLanes)
-        UNROLL for (int i = 0; i < kLanes; ++i)
+        UNROLL for (int i = 0; i < 4 * kRows; ++i)
           sums[i] += load(a.at(row + i / 4, k)) * load(b.at(column + i % 4, k));
-      float totals[kLanes];
-      store(totals, sum_each(sums));
-      UNROLL for (int r = 0; r < kRows; ++r) {
-        float* to = out.at(row + r, column);
-        store(to, load<Four>(to) + load<Four>(totals + 4 * r));
-      }
+      UNROLL for (int r = 0; r < kRows; ++r) store(out.at(row + r, column), sum_each(sums + 4 * r));
     }
+  }
+}
+
+// to = scale from.
+INLINE void copy(Matrix from, Matrix to, Index rows, Index columns, float scale = 1) {
+  for (Index r = 0; r < rows; ++r) {
+    Index c = 0;
+    for (; c + 4 <= columns; c += 4) store(to.at(r, c), scale * load<Four>(from.at(r, c)));
+    for (; c < columns; ++c) *to.at(r, c) = scale * *from.at(r, c);
   }
 }
 
 // to = scale transposed(from), where `from` has the given shape.
 inline void transpose(Matrix from, Matrix to, Index rows, Index columns, float scale = 1) {
-  typedef float Four __attribute__((vector_size(16)));
   const Index whole_rows = rows / 4 * 4, whole_columns = columns / 4 * 4;
   for (Index r = 0; r < whole_rows; r += 4) {
     for (Index c = 0; c < whole_columns; c += 4) {

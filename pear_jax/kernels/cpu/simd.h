@@ -3,13 +3,17 @@
 
 #include <cstdint>
 #include <cstring>
+#include <utility>
 
 #define INLINE inline __attribute__((always_inline))
 #define INLINED __attribute__((always_inline))
+#define APART __attribute__((noinline))  // a hot loop that should have all registers to itself
 #define UNROLL _Pragma("GCC unroll 16")
 
-#if defined(__AVX512F__)
-#include <immintrin.h>
+// Tests set LANES, to run the code for any vector width on any processor.
+#if defined(LANES)
+constexpr int kLanes = LANES;
+#elif defined(__AVX512F__)
 constexpr int kLanes = 16;
 #elif defined(__AVX2__)
 constexpr int kLanes = 8;
@@ -19,9 +23,8 @@ constexpr int kLanes = 4;
 
 using Index = int64_t;
 typedef float Vector __attribute__((vector_size(4 * kLanes)));
-typedef int32_t Integers __attribute__((vector_size(4 * kLanes)));
-
-constexpr float kLog2E = 1.44269504089f;
+typedef float Four __attribute__((vector_size(16)));
+typedef uint32_t Integers __attribute__((vector_size(4 * kLanes)));
 
 constexpr Index lesser(Index a, Index b) { return a < b ? a : b; }
 constexpr Index greater(Index a, Index b) { return a > b ? a : b; }
@@ -43,27 +46,13 @@ INLINE void store(float* to, V v) {
 
 INLINE Vector splat(float x) { return x - Vector{}; }
 
-// Returns b if either is NaN.
+// Returns b if either is NaN. GCC does not always see that one instruction does this.
 INLINE Vector maximum(Vector a, Vector b) {
-#if defined(__AVX512F__)
-  return _mm512_max_ps(a, b);
+#if defined(__AVX2__) && !defined(LANES)
+  asm("vmaxps %2, %1, %0" : "=v"(a) : "v"(a), "v"(b));
+  return a;
 #else
   return a > b ? a : b;
-#endif
-}
-
-// 2^x for x <= 0, with a relative error of 2e-7. NaN stays NaN.
-INLINE Vector power_of_two(Vector x) {
-  x = maximum(splat(-127), x);
-  const Vector shifted = x + 0x1.8p23f;  // rounds, and leaves the integer in the low bits
-  const Vector whole = shifted - 0x1.8p23f, f = x - whole;
-  Vector p = f * 1.32647273e-3f + 9.67151299e-3f;
-  p = ((p * f + 5.55073358e-2f) * f + 2.40222424e-1f) * f + 6.93147004e-1f;
-  p = p * f + 1.0f;
-#if defined(__AVX512F__)
-  return _mm512_scalef_ps(p, whole);
-#else
-  return p * (Vector)(((Integers)shifted + 127) << 23);
 #endif
 }
 
@@ -76,24 +65,20 @@ INLINE V shuffle(V a, V b) {
 #endif
 }
 
-// The sums of neighbouring lanes: those of a, then those of b.
-INLINE Vector add_pairs(Vector a, Vector b) {
-#if defined(__AVX512F__)
-  return shuffle<0, 2, 4, 6, 8, 10, 12, 14, 16, 18, 20, 22, 24, 26, 28, 30>(a, b) +
-         shuffle<1, 3, 5, 7, 9, 11, 13, 15, 17, 19, 21, 23, 25, 27, 29, 31>(a, b);
-#elif defined(__AVX2__)
-  return shuffle<0, 2, 4, 6, 8, 10, 12, 14>(a, b) + shuffle<1, 3, 5, 7, 9, 11, 13, 15>(a, b);
-#else
-  return shuffle<0, 2, 4, 6>(a, b) + shuffle<1, 3, 5, 7>(a, b);
-#endif
+// In each run of four lanes, the sums of a's two pairs and then of b's. Shuffles that stay
+// within such runs are the cheap ones.
+template <int... Lane>
+INLINE Vector add_pairs(Vector a, Vector b, std::integer_sequence<int, Lane...>) {
+  return shuffle<(Lane / 4 * 4 + Lane % 2 * 2 + Lane / 2 % 2 * kLanes)...>(a, b) +
+         shuffle<(Lane / 4 * 4 + Lane % 2 * 2 + Lane / 2 % 2 * kLanes + 1)...>(a, b);
 }
 
-// Lane i of the result is the sum over the lanes of vectors[i].
-template <int Count = kLanes>
-INLINE Vector sum_each(const Vector* vectors) {
-  if constexpr (Count == 1) {
-    return vectors[0];
-  } else {
-    return add_pairs(sum_each<Count / 2>(vectors), sum_each<Count / 2>(vectors + Count / 2));
-  }
+// The sum over the lanes of each of four vectors.
+INLINE Four sum_each(const Vector* v) {
+  constexpr auto lanes = std::make_integer_sequence<int, kLanes>();
+  const Vector runs = add_pairs(add_pairs(v[0], v[1], lanes), add_pairs(v[2], v[3], lanes), lanes);
+  Four sums = {runs[0], runs[1], runs[2], runs[3]};
+  UNROLL for (int i = 4; i < kLanes; i += 4)
+    sums += Four{runs[i], runs[i + 1], runs[i + 2], runs[i + 3]};
+  return sums;
 }
