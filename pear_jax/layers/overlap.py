@@ -5,6 +5,8 @@ Fitting the code and the weights in turn is a subspace iteration that is kept lo
 the leading principal components, and so moves the parents' numbers to where fields vary most.
 """
 
+import math
+
 import healpy
 import jax
 import jax.numpy as jnp
@@ -14,7 +16,7 @@ import scipy.spatial
 from flax import nnx
 from jaxtyping import Array, Float, Int
 
-from pear_jax.layers.multiscale import cells_at, to_zoom
+from pear_jax.layers.multiscale import cells_at
 
 _REFINEMENTS = 2
 _RIDGE = 1e-5
@@ -35,30 +37,36 @@ class OverlappingMap(nnx.Module):
         self.zoom = zoom
         # Saved with the weights: ties in distance may fall otherwise on another machine.
         self.near = Fitted(jnp.broadcast_to(jnp.arange(parents)[:, None], shape))
+        self.opposite = Fitted(jnp.arange(math.prod(shape)).reshape(shape))
         self.weights = Fitted(jnp.zeros((tables, 4, *shape)).at[..., 0].set(1))
 
     def refine(
         self, code: Float[Array, "field parent"], table: Int[Array, "field"]
     ) -> Float[Array, "field child"]:
-        weights = self.weights[...][table].astype(code.dtype)
-        near = code.at[:, self.near[...]].get(mode="promise_in_bounds")
-        return (weights * near[:, None]).sum(axis=-1).swapaxes(1, 2).reshape(len(code), -1)
+        near = _spread(code, self.near[...], self.opposite[...])
+        children = (self.weights[...][table].astype(code.dtype) * near[:, None]).sum(axis=-1)
+        return children.swapaxes(1, 2).reshape(len(code), -1)
 
     def coarsen(
         self, x: Float[Array, "field child"], table: Int[Array, "field"]
     ) -> Float[Array, "field parent"]:
         """The code that `refine` takes closest to x. Its transpose is nearly its inverse."""
-        transpose = jax.linear_transpose(lambda c: self.refine(c, table), to_zoom(x, self.zoom))
-        code = transpose(x)[0] / 4
+        weights = self.weights[...][table].astype(x.dtype)
+
+        def transpose(x: Array) -> Array:
+            shares = sum(weights[:, child] * x[:, child::4, None] for child in range(4)) / 4
+            return _collect(shares, self.near[...], self.opposite[...])
+
+        code = transpose(x)
         for _ in range(_REFINEMENTS):
-            code += transpose(x - self.refine(code, table))[0] / 4
+            code += transpose(x - self.refine(code, table))
         return code
 
     def fit(
         self, x: Float[np.ndarray, "sample child"], table: int, rounds: int
     ) -> Float[np.ndarray, "sample parent"]:
         """Fit one table to fields of mean near zero, and return their codes."""
-        near = _nearest(self.zoom, self.near.shape[1])
+        near, opposite = _mutual_neighbours(self.zoom, self.near.shape[1])
         children = np.ascontiguousarray(x.T, np.float32)
         code = children.reshape(len(near), 4, -1).mean(axis=1)
         weights = _regression(code, children, near)
@@ -70,14 +78,40 @@ class OverlappingMap(nnx.Module):
             code = code / 2 + matrix.T @ pull / 4
             weights = _regression(code, children, near)
         self.near[...] = jnp.asarray(near, jnp.int32)
+        self.opposite[...] = jnp.asarray(opposite, jnp.int32)
         self.weights[...] = self.weights[...].at[table].set(weights.transpose(2, 0, 1))
         return code.T
 
 
-def _nearest(zoom: int, count: int) -> Int[np.ndarray, "parent near"]:
-    """Each cell comes first in its own row."""
-    centres = np.stack(healpy.pix2vec(2**zoom, np.arange(cells_at(zoom)), nest=True), axis=-1)
-    return scipy.spatial.KDTree(centres).query(centres, range(1, count + 1))[1]
+@jax.custom_vjp
+def _spread(code: Float[Array, "field parent"], near: Array, opposite: Array) -> Array:
+    return code.at[:, near].get(mode="promise_in_bounds")
+
+
+@jax.custom_vjp
+def _collect(shares: Float[Array, "field parent near"], near: Array, opposite: Array) -> Array:
+    return shares.reshape(len(shares), -1).at[:, opposite].get(mode="promise_in_bounds").sum(-1)
+
+
+# Neighbours are mutual, so each of the two gathers is the other's gradient. A scatter is far slower.
+_spread.defvjp(lambda x, *t: (_spread(x, *t), t), lambda t, dy: (_collect(dy, *t), None, None))
+_collect.defvjp(lambda x, *t: (_collect(x, *t), t), lambda t, dy: (_spread(dy, *t), None, None))
+
+
+def _mutual_neighbours(zoom: int, count: int) -> tuple[Int[np.ndarray, "parent near"], ...]:
+    """Each cell's nearest, itself first, and the flat place where each of those lists it in turn.
+
+    A neighbour that does not list the cell is replaced by the cell itself.
+    """
+    own = np.arange(cells_at(zoom))[:, None]
+    centres = np.stack(healpy.pix2vec(2**zoom, own[:, 0], nest=True), axis=-1)
+    near = scipy.spatial.KDTree(centres).query(centres, range(1, count + 1))[1]
+    places = scipy.sparse.csr_array(
+        (np.arange(1, near.size + 1), (own.repeat(count), near.ravel())), (own.size, own.size)
+    )
+    opposite = places[near.ravel(), own.repeat(count)].reshape(near.shape) - 1
+    mutual = opposite >= 0
+    return np.where(mutual, near, own), np.where(mutual, opposite, own * count + np.arange(count))
 
 
 def _regression(

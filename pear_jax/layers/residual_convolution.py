@@ -1,6 +1,7 @@
 """The blocks of a convolutional autoencoder (Rombach et al., 2022), on HEALPix."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import jax
 from flax import nnx
@@ -59,7 +60,7 @@ class Ladder(nnx.Module):
 
     def __init__(self, widths: Sequence[int], depth: int, zoom_change: int, rngs: nnx.Rngs) -> None:
         self.blocks: nnx.List[ResidualBlock] = nnx.List()
-        for inputs, outputs in zip(widths, widths[1:], strict=False):
+        for inputs, outputs in pairwise(widths):
             self.blocks.extend([ResidualBlock(inputs, inputs, 0, rngs) for _ in range(depth)])
             self.blocks.append(ResidualBlock(inputs, outputs, zoom_change, rngs))
         self.rematerialise = False

@@ -1,6 +1,6 @@
 """The network that denoises a window of compressed fields."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import jax
@@ -42,7 +42,7 @@ class DiffusionConfig(ModelConfig):
     """The autoencoder's."""
     base_level: bool = True
     """Whether the autoencoder stores one, as all but `healpix_autoencoder` do."""
-    blocks: BlockSize = BlockSize(width=256, hidden=256)
+    blocks: BlockSize = field(default_factory=lambda: BlockSize(width=256, hidden=256))
     depth: int = 4
     window: int = 8
     """Times that are denoised together."""

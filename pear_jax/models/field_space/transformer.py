@@ -1,7 +1,7 @@
 """The Field-Space transformer autoencoder."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,13 +28,16 @@ _EARLY_SHARE = 5
 
 @dataclass(frozen=True)
 class FieldSpaceConfig(AutoencoderConfig):
-    blocks: BlockSize = BlockSize()
+    blocks: BlockSize = field(default_factory=BlockSize)
     depth: int = 2
     """Attention blocks at each stage, and on each side of the code."""
     token_span: int = 5
     """Tokens lie this many zooms below the input, and never above the code."""
     overlap: int = 0
-    """Parents that a fitted linear map reads at each stage. The paper has none."""
+    """Parents that a fitted linear map reads at the last stage, and twice those at the others.
+
+    The paper has no such maps.
+    """
     overlap_rounds: int = 30
 
     def __post_init__(self) -> None:
@@ -75,9 +78,8 @@ class FieldSpaceTransformer(Autoencoder):
         self.tables = channels if channels <= _MOST_TABLES else 1
         self.grid = GridEmbedding(token_zoom, channels)
         targets = range(zooms.finest - 1, zooms.code - 1, -1)
-        self.overlaps = nnx.List(
-            [OverlappingMap(z, config.overlap, self.tables) for z in targets if config.overlap]
-        )
+        reach = {z: config.overlap if z == zooms.code else -(-config.overlap // 2) for z in targets}
+        self.overlaps = nnx.List([OverlappingMap(z, n, self.tables) for z, n in reach.items() if n])
         levels = list(zooms.inputs)
         encoder, compressions = [stack(levels)], []
         for target in targets:
@@ -97,12 +99,12 @@ class FieldSpaceTransformer(Autoencoder):
         levels = multiscale.decompose(x.astype(embedding.dtype), self.zooms.inputs)
         levels = self.encoder[0](levels, embedding)
         for stage, learned in enumerate(self.compressions):
-            field, target = recompose(levels), max(levels) - 1
+            total, target = recompose(levels), max(levels) - 1
             levels = multiscale.compress_levels(levels, *learned.arguments)
             if self.overlaps:
-                plain = self.overlaps[stage].coarsen(field, channels % self.tables)
+                plain = self.overlaps[stage].coarsen(total, channels % self.tables)
             else:
-                plain = to_zoom(field, target)
+                plain = to_zoom(total, target)
             levels[target] += plain - recompose(levels | {target: jnp.zeros_like(plain)})
             levels = self.encoder[stage + 1](levels, embedding)
         return levels
@@ -111,11 +113,11 @@ class FieldSpaceTransformer(Autoencoder):
         embedding = self.grid(channels)
         levels = self.decoder[0](code, embedding)
         for stage, learned in enumerate(self.decompressions, start=1):
-            field, target = recompose(levels), max(levels) + 1
+            total, target = recompose(levels), max(levels) + 1
             levels = multiscale.decompress_levels(levels, *learned.arguments)
             if self.overlaps:
-                smooth = self.overlaps[-stage].refine(field, channels % self.tables)
-                levels[target] += smooth - to_zoom(field, target)
+                smooth = self.overlaps[-stage].refine(total, channels % self.tables)
+                levels[target] += smooth - to_zoom(total, target)
             levels = self.decoder[stage](levels, embedding)
         return recompose(multiscale.conserve_scales(levels))
 

@@ -68,7 +68,7 @@ CONFIGS = {
             blocks=BlockSize(width=32, hidden=128, gate=0.01),
             depth=1,
             token_span=3,
-            overlap=49,
+            overlap=61,
         ),
     ),
     "field_space_conv_small": replace(

@@ -134,7 +134,7 @@ class DiffusionTask(Task):
         if (theirs.ratio, theirs.base_level) != (config.ratio, config.base_level):
             raise InputError(
                 f"the codes of {source.path} have another layout than the config expects.\nPass "
-                f"--set model.ratio={theirs.ratio} model.base_level={str(theirs.base_level).lower()}."
+                f"--set model.ratio={theirs.ratio} model.base_level={theirs.base_level}."
             )
         return source
 
