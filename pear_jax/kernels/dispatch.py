@@ -35,6 +35,13 @@ def window_attention(
         labels = jnp.asarray(labels, jnp.int32)
     if width % 4 == 0 and _fused_on_cpu(qkv, bias, labels):
         return calls.attention(qkv, bias, labels).astype(qkv.dtype)
+    if active_backend() == "pallas" and _suit_kernels(qkv, bias, labels):
+        # Importing Pallas takes a while, and few ask for it.
+        from pear_jax.kernels import pallas, self_check
+
+        if tokens <= pallas.MOST_TOKENS:
+            self_check.check_pallas(tokens, width, qkv.dtype, bias is not None, labels is not None)
+            return pallas.pallas_attention(qkv, bias, labels)
     return einsum_attention(qkv, bias, labels)
 
 
@@ -85,10 +92,17 @@ def _suits_layer(inputs: int, kernel: Array, bias: Array | None) -> bool:
 
 
 def _fused_on_cpu(*operands: Array | None) -> bool:
-    return active_backend() == "cpu" and all(map(_suits_kernels, jax.tree.leaves(operands)))
+    # A mesh can describe devices that this machine lacks, as when planning for a TPU.
+    device = jax.sharding.get_abstract_mesh().abstract_device
+    elsewhere = device is not None and device.device_kind != "cpu"
+    return not elsewhere and active_backend() == "cpu" and _suit_kernels(*operands)
 
 
-def _suits_kernels(x: Array) -> bool:
+def _suit_kernels(*operands: Array | None) -> bool:
+    return all(map(_is_whole, jax.tree.leaves(operands)))
+
+
+def _is_whole(x: Array) -> bool:
     """Whether x is whole on its device, and loses nothing in 32 bits.
 
     XLA cannot split a custom call over devices, as it can plain JAX. Inside `shard_map` it need
