@@ -89,6 +89,7 @@ class Trainer:
             row["gradient_norm"] = float(report.gradient_norm)
             row["learning_rate"] = learning_rate(self.recipe, phase, step)
             if not math.isfinite(row["loss"] + row["gradient_norm"]):
+                self.task.explain_failure(self.store, samples.times[order[step]], phase.stage)
                 raise self._divergence(row, samples.times[order[step]])
             show(step + 1, f"loss {row['loss']:.4g}")
             return row

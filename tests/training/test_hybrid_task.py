@@ -16,8 +16,9 @@ from pear_jax.forecasting.trained import load
 from pear_jax.grids import LatLonGrid
 from pear_jax.models.hybrid import CoreConfig, HybridConfig
 from pear_jax.runs.config import Stage
+from pear_jax.runs.settings import override
 from pear_jax.training.session import train
-from pear_jax.training.tasks.hybrid import CACHE
+from pear_jax.training.tasks.hybrid import CACHE, HybridTask
 from pear_jax.verification.evaluate import evaluate
 from tests.toys import START, tiny_config, waves
 
@@ -48,7 +49,7 @@ def hybrid_config(*changes):
 
 @pytest.fixture(scope="module")
 def trained(wave_store, tmp_path_factory):
-    config = hybrid_config("steps=62")
+    config = hybrid_config("steps=62", "rematerialise=true")
     stages = (Stage(share=60), Stage(share=2, rollout=2, learning_rate=1e-5))
     config = dataclasses.replace(
         config, training=dataclasses.replace(config.training, stages=stages)
@@ -62,7 +63,7 @@ def two_steps(predictor):
     return np.stack(list(predictor.rollout(states, np.array([START]), 2)))[:, 0, 0, 0]
 
 
-def test_one_step_training_runs_the_core_once_for_each_example(trained):
+def test_the_core_runs_once_for_each_example_and_not_again_for_the_gradient(trained):
     run, calls = trained
     examples = Store.open(run.path / CACHE).times.size
     assert examples == 35
@@ -101,6 +102,20 @@ def test_a_core_that_blows_up_is_named_with_its_time_and_nothing_is_written(
     assert not list(tmp_path.iterdir())
     with pytest.raises(FloatingPointError, match="drift_core blew up between 2020-01-01T00:00"):
         train(hybrid_config("steps=20"), wave_store, tmp_path / "run")
+    # Too few steps for a cache, so the core fails inside the compiled step.
+    with pytest.raises(FloatingPointError, match="drift_core blew up between 2020-01-"):
+        train(hybrid_config("steps=1"), wave_store, tmp_path / "uncached")
+
+
+def test_a_cache_is_reused_but_not_by_another_core(trained, wave_store, tmp_path):
+    run, store = dataclasses.replace(trained[0], path=tmp_path), Store.open(wave_store)
+    calls = []
+    for layers in (17, 17, 8):
+        config, Drift.calls = override(run.config, {"model.core.layers": layers}), 0
+        task = HybridTask(dataclasses.replace(run, config=config))
+        task.samples(store, run.data.train, Stage(), training=True)
+        calls.append(Drift.calls)
+    assert calls == [35, 0, 35]
 
 
 @pytest.mark.parametrize("change", ["increment=false", "augment=mirror"])

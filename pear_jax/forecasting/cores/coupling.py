@@ -43,7 +43,7 @@ class CoupledCore(Predictor):
     ) -> None:
         kind = core_class(config.name)
         _check_needs(kind, config.name, fields, source)
-        self.core = kind(config, grid, fields, step, ground)
+        self.config, self.core = config, kind(config, grid, fields, step, ground)
         self.name, self.fields = self.core.label, self.core.fields
         self.grid, self.step, self.calendar = grid, step, calendar
         self._winds = _wind_channels(self.fields)

@@ -1,7 +1,9 @@
 """Learning to correct a dynamical core, which no gradient enters."""
 
 import dataclasses
+import hashlib
 import logging
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -69,6 +71,12 @@ class HybridTask(ForecastTask):
         forcings, cached = inputs["forcings"], inputs.get("core_change")
         return self.stepper(model, history, forcings, keys, training=training, core_change=cached)
 
+    def explain_failure(self, store: Store, times: Int[np.ndarray, "batch"], stage: Stage) -> None:
+        core = self.stepper.core
+        states = store.read(np.searchsorted(store.times, times), core.fields)
+        for _ in core.rollout(states[:, None], times, stage.rollout):
+            pass
+
     def _one_step_draws(self) -> int:
         """A cache pays only if the examples are drawn more than once."""
         recipe = self.run.config.training
@@ -76,14 +84,23 @@ class HybridTask(ForecastTask):
         return recipe.batch_size * sum(map(len, spans))
 
     def _fill_cache(self, path: Path, store: Store, times: Int[np.ndarray, "sample"]) -> int:
-        if path.exists():
-            return 0
-        core = self.stepper.core
+        core, identity = self.stepper.core, self._cache_identity(times)
+        # A run that stopped before its first checkpoint may start again with other settings.
+        with suppress(InputError, OSError):
+            if Store.open(path).attrs.get("made_from") == identity:
+                return 0
         indices = np.searchsorted(store.times, times)
-        with write_store(path, core.core.grid, core.fields, calendar=store.calendar) as writer:
+        described = {"calendar": store.calendar, "attrs": {"made_from": identity}}
+        with write_store(path, core.core.grid, core.fields, overwrite=True, **described) as writer:
             for index in track(indices, "Caching the core's forecasts", indices.size):
                 change = core.checked_change(
                     store.read([index], core.fields)[0], store.times[index]
                 )
                 writer.append(store.times[[index]], change[None])
         return indices.size
+
+    def _cache_identity(self, times: Int[np.ndarray, "sample"]) -> str:
+        run = self.run
+        settings = (self.stepper.core.config, run.data.fields, run.data.step, run.data.fingerprint)
+        content = repr(settings).encode() + times.tobytes() + run.statics.tobytes()
+        return hashlib.sha256(content).hexdigest()

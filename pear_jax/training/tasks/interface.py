@@ -47,6 +47,11 @@ class Task(abc.ABC):
     ) -> Float[Array, "batch"]:
         """Each example's loss, drawing from its own key. In training, weights may be bfloat16."""
 
+    def explain_failure(  # noqa: B027
+        self, store: Store, times: Int[np.ndarray, "batch"], stage: Stage
+    ) -> None:
+        """Called when the loss of the examples at `times` was not finite, to raise a better error."""
+
     def example(self, store: Store, stage: Stage) -> Arrays:
         """One example, for its shapes."""
         first = store.times[self.sequences(store, self.run.data.train, stage)[0][0]]
