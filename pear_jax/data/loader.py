@@ -7,6 +7,8 @@ import grain
 import numpy as np
 from jaxtyping import Int
 
+from pear_jax.data.store import aligned_empty
+
 Arrays = dict[str, np.ndarray]
 
 
@@ -45,9 +47,7 @@ def load_batches(
     def load(step: int) -> Arrays:
         indices = batches[step]
         loaded = [samples.load(indices[r], np.random.default_rng([seed, step, r])) for r in rows]
-        if len(loaded) == 1:
-            return {name: np.asarray(array)[None] for name, array in loaded[0].items()}
-        return {name: np.stack([sample[name] for sample in loaded]) for name in loaded[0]}
+        return {name: _stacked([np.asarray(one[name]) for one in loaded]) for name in loaded[0]}
 
     options = grain.ReadOptions(num_threads=threads, prefetch_buffer_size=threads)
     dataset = grain.MapDataset.range(steps.start, steps.stop).map(load).to_iter_dataset(options)
@@ -56,3 +56,9 @@ def load_batches(
         yield from iterator
     finally:
         iterator.close()
+
+
+def _stacked(arrays: list[np.ndarray]) -> np.ndarray:
+    if len(arrays) == 1:
+        return arrays[0][None]
+    return np.stack(arrays, out=aligned_empty((len(arrays), *arrays[0].shape), arrays[0].dtype))

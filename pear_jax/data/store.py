@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from jaxtyping import Float, Int
+from numpy.typing import DTypeLike
 
 from pear_jax.data.datasets import fields_of, from_dataset, grid_of
 from pear_jax.data.fields import Fields
@@ -86,7 +87,7 @@ class Store:
             fields.positions_in(self.fields, self.path)
         if not self._plain:
             return from_dataset(self._dataset.isel(time=np.asarray(indices)), fields)
-        states = _aligned_empty((len(indices), fields.size, self.grid.size))
+        states = aligned_empty((len(indices), fields.size, self.grid.size))
         for name in fields.variables:
             span = fields.span(name)
             upper = name in fields.upper
@@ -146,8 +147,8 @@ def chunk_path(store: Path, name: str, index: int, dimensions: int) -> Path:
     return store / name / (str(index) + ".0" * (dimensions - 1))
 
 
-def _aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
-    size = 4 * math.prod(shape)
+def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike = "<f4") -> np.ndarray:
+    size = np.dtype(dtype).itemsize * math.prod(shape)
     buffer = np.empty(size + _ALIGNMENT, np.uint8)
     start = -buffer.ctypes.data % _ALIGNMENT
-    return buffer[start : start + size].view("<f4").reshape(shape)
+    return buffer[start : start + size].view(dtype).reshape(shape)

@@ -20,7 +20,11 @@ from pear_jax.training.tasks.interface import Batch, Task
 
 
 class ForecastTask(Task):
-    """An example holds normalised `states` (history, then targets) and each step's `forcings`."""
+    """An example holds `states` (history, then targets) and each step's `forcings`.
+
+    States stay in physical units until they are on the device: normalising them on the host would
+    take longer than reading them.
+    """
 
     def __init__(self, run: Run) -> None:
         super().__init__(run)
@@ -52,7 +56,7 @@ class ForecastTask(Task):
             states, forcings = symmetries.apply(
                 random, (states, signs), (forcings, run.forcings.mirror_signs)
             )
-            return {"states": run.statistics.normalise(states), "forcings": forcings}
+            return {"states": states, "forcings": forcings}
 
         return Samples(store.times[sequences[:, self.history - 1]], load, dropped)
 
@@ -60,6 +64,7 @@ class ForecastTask(Task):
         self, model: nnx.Module, batch: Batch, keys: Keys, stage: Stage, training: bool
     ) -> Float[Array, "batch"]:
         recipe = self.run.config.training
+        batch = batch | {"states": self.run.statistics.normalise(batch["states"])}
         if training and "rotations" in recipe.augment:
             batch = jax.vmap(self._turned)(batch, keys)
         members = recipe.members if stage.loss == "crps" else 1
@@ -82,7 +87,8 @@ class ForecastTask(Task):
         if stage.rollout == 1:
             return advance(history, jax.tree.map(lambda x: x[0], steps))[1]
         if self.run.config.execution.rematerialise:
-            advance = jax.checkpoint(advance, prevent_cse=False)
+            kept = jax.checkpoint_policies.save_only_these_names("kept")
+            advance = jax.checkpoint(advance, prevent_cse=False, policy=kept)
         return jax.lax.scan(advance, history, steps)[1].mean(axis=0)
 
     def predict(
