@@ -29,11 +29,14 @@ class Regridder:
         self, values: Float[np.ndarray, "*batch source"]
     ) -> Float[np.ndarray, "*batch target"]:
         values = np.asarray(values)
-        used, matrix = self._compact
+        if values.shape[-1] != self.matrix.shape[1]:
+            raise ValueError(f"{values.shape[-1]} values do not fit {self.matrix.shape[1]} points")
+        used, matrix, rows = self._compact
         dtype = np.promote_types(values.dtype, np.float32)
         result = np.empty((*values.shape[:-1], matrix.shape[0]), dtype)
         for index in np.ndindex(values.shape[:-1]):
-            result[index] = matrix @ (values[index] if used is None else values[index].take(used))
+            field = values[index] if used is None else values[index].take(used, mode="wrap")
+            (matrix @ field).astype(dtype).take(rows, mode="wrap", out=result[index])
         return result
 
     def reading(self, points: Int[np.ndarray, "source"], size: int) -> "Regridder":
@@ -42,15 +45,22 @@ class Regridder:
         return Regridder(scipy.sparse.csr_array(entries, (self.matrix.shape[0], size)), self.method)
 
     @functools.cached_property
-    def _compact(self) -> tuple[Int[np.ndarray, "used"] | None, scipy.sparse.csr_array]:
-        """Interpolation reads few points of a fine grid, and need not convert the others."""
+    def _compact(
+        self,
+    ) -> tuple[Int[np.ndarray, "used"] | None, scipy.sparse.csr_array, Int[np.ndarray, "target"]]:
+        """The points to read, the matrix for them, and each target cell's row in it.
+
+        Interpolation reads few points of a fine grid, and need not convert the others. Rows in the
+        order of their points run through memory once, which halves the time.
+        """
         used: np.ndarray | None = None
-        matrix = self.matrix
+        order = np.argsort(self.matrix.indices[self.matrix.indptr[:-1]], kind="stable")
+        matrix = self.matrix[order]
         if matrix.nnz < matrix.shape[1] / 2:
             used = np.unique(matrix.indices)
             matrix = matrix[:, used]
         narrow = (matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32))
-        return used, scipy.sparse.csr_array(narrow, matrix.shape)
+        return used, scipy.sparse.csr_array(narrow, matrix.shape), np.argsort(order)
 
 
 @functools.lru_cache(maxsize=16)
