@@ -3,6 +3,7 @@
 import json
 import os
 import platform
+import resource
 import statistics
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -37,16 +38,22 @@ class Timing:
 
 
 def time_interleaved(
-    contenders: Mapping[Name, Callable[[], object]], rounds: int
+    contenders: Mapping[Name, Callable[[], object]],
+    rounds: int,
+    check: Callable[[dict[Name, object]], None] = lambda results: None,
 ) -> dict[Name, Timing]:
-    """Warm each up, then run them in turns, so that a slow spell of the machine hits all alike."""
+    """Warm each up, then run them in turns, so that a slow spell of the machine hits all alike.
+
+    `check` is given the results of the warm-up.
+    """
+    check({name: jax.block_until_ready(run()) for name, run in contenders.items()})
     seconds: dict[Name, list[float]] = {name: [] for name in contenders}
-    for _ in range(1 + max(rounds, 1)):
+    for _ in range(max(rounds, 1)):
         for name, run in contenders.items():
             start = time.perf_counter()
             jax.block_until_ready(run())
             seconds[name].append(time.perf_counter() - start)
-    return {name: Timing.of(taken[1:]) for name, taken in seconds.items()}
+    return {name: Timing.of(taken) for name, taken in seconds.items()}
 
 
 def report(rows: Sequence[Mapping[str, object]], out: Path, **notes: object) -> None:
@@ -62,6 +69,11 @@ def report(rows: Sequence[Mapping[str, object]], out: Path, **notes: object) -> 
     out.parent.mkdir(parents=True, exist_ok=True)
     out.write_text(json.dumps({"rows": rows, **notes}, indent=1, default=asdict) + "\n")
     print(f"Wrote {out}")
+
+
+def resident_gigabytes(usage: resource.struct_rusage) -> float:
+    """A process's peak, which macOS counts in bytes and Linux in KiB."""
+    return usage.ru_maxrss * (1 if platform.system() == "Darwin" else 1024) / 1e9
 
 
 def machine() -> dict[str, str]:

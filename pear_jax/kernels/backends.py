@@ -42,6 +42,8 @@ def active_backend() -> str:
 def describe_backend() -> str:
     """The back end in use, in words."""
     active = active_backend()
+    if active == "pallas":
+        return "Pallas (interpreted, and slow)" if jax.default_backend() == "cpu" else "Pallas"
     return f"fused C++ ({load_kernels()})" if active == "cpu" else active
 
 

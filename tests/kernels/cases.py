@@ -40,16 +40,20 @@ CASES = {
     "attention ragged": partial(attention_case, 7, 12, groups=4),
     "linear": lambda: (dispatch.linear, normal((1, 1301, 32), (32, 80), (80,))),
     "linear without bias": lambda: (dispatch.linear, normal((3, 64), (64, 16), None)),
+    "linear beyond the cache": lambda: (dispatch.linear, normal((70, 272), (272, 256), (256,))),
     "mlp": mlp_case,
     "layer norm": layer_norm_case,
 }
 
 
+def cotangent_for(value):
+    return jnp.cos(jnp.arange(value.size) % 1009 * 0.7).reshape(value.shape).astype(value.dtype)
+
+
 def with_gradients(function):
     def run(*operands):
         value, pull_back = jax.vjp(function, *operands)
-        cotangent = jnp.cos(jnp.arange(value.size) % 1009 * 0.7).reshape(value.shape)
-        return value, pull_back(cotangent.astype(value.dtype))
+        return value, pull_back(cotangent_for(value))
 
     return run
 

@@ -30,6 +30,20 @@ def test_values_and_gradients_match_the_definition(name):
         jax.tree.map(np.testing.assert_array_equal, run(*operands), result)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_attention_matches_on_random_shapes(seed):
+    tokens, quads, groups, run, heads = np.random.default_rng(seed).integers(1, [70, 6, 4, 4, 4])
+    function, (qkv, bias) = attention_case(
+        tokens, 4 * quads, groups, seed % 2, 1, groups * run, heads
+    )
+    # Scores far below zero would overflow in any padding that the kernel forgot to mask.
+    operands = 3 * qkv, bias - 200
+    run = jax.jit(with_gradients(function))
+    result = run(*operands)
+    with use_backend("einsum"):
+        assert_close(result, run(*operands), 2e-4)
+
+
 def test_gelu_is_exact():
     x = np.linspace(-12, 12, 16000, dtype=np.float32).reshape(-1, 16)
     eye = np.eye(16, dtype=np.float32)
@@ -87,6 +101,14 @@ def test_lowering_for_an_accelerator_leaves_the_custom_calls_out():
         assert "@pear_" not in traced.lower(lowering_platforms=(platform,)).as_text()
 
 
+def test_a_mesh_of_absent_accelerators_gets_their_own_program():
+    function, operands = attention_case()
+    chip = jax.sharding.AbstractDevice("TPU v5 lite", 1, "tpu")
+    mesh = jax.sharding.AbstractMesh((1,), ("batch",), abstract_device=chip)
+    with jax.sharding.use_abstract_mesh(mesh):
+        assert "ffi_call" not in str(jax.make_jaxpr(function)(*operands))
+
+
 def test_unsuited_shapes_take_the_plain_path():
     function, operands = attention_case(width=6)
     assert "ffi_call" not in str(jax.make_jaxpr(function)(*operands))
@@ -95,7 +117,8 @@ def test_unsuited_shapes_take_the_plain_path():
 
 
 @pytest.mark.parametrize(
-    ("bias", "labels"), [((1, 2, 16, 8), (4, 16)), ((3, 2, 16, 16), (4, 16)), ((1, 2, 16, 16), (2, 16))]
+    ("bias", "labels"),
+    [((1, 2, 16, 8), (4, 16)), ((3, 2, 16, 16), (4, 16)), ((1, 2, 16, 16), (2, 16))],
 )
 def test_mismatched_shapes_are_refused(bias, labels):
     with pytest.raises(ValueError, match=r"shape|groups"):

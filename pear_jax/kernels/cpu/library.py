@@ -86,7 +86,10 @@ def _fingerprint(flags: list[str]) -> str:
 
 def _compile(flags: list[str], out: Path) -> None:
     found = filter(shutil.which, ("c++", "g++", "clang++"))
-    compiler = shlex.split(os.environ.get("CXX") or next(found, ""))
+    try:
+        compiler = shlex.split(os.environ.get("CXX") or next(found, ""))
+    except ValueError as error:
+        raise BuildError(f"CXX is not a command ({error}).") from error
     if not compiler:
         raise BuildError("no C++ compiler was found.")
     logger.info("Compiling the fused CPU kernels, which takes a few seconds once.")

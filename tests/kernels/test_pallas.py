@@ -1,0 +1,98 @@
+"""The Pallas kernel, interpreted and lowered. No test here runs on a TPU or GPU."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+from pear_jax.errors import InputError
+from pear_jax.kernels import pallas, use_backend, window_attention
+from pear_jax.kernels.self_check import check_pallas
+from tests.kernels.cases import CASES, assert_close, attention_case, cotangent_for, with_gradients
+
+SHAPES = {
+    "PEAR": partial(attention_case, 128, batch=1, windows=18),
+    "Pangu": partial(attention_case, 144, 32, groups=2),
+    "ragged and bare": partial(attention_case, 7, 12, groups=0, masked=False),
+}
+
+
+def by_einsum(function, *operands):
+    with use_backend("einsum"):
+        return jax.jit(function)(*operands)
+
+
+@pytest.mark.parametrize("platform", ["tpu", "gpu"])
+@pytest.mark.parametrize("name", SHAPES)
+def test_each_platforms_tiling_matches_the_definition(name, platform):
+    function, (qkv, bias) = SHAPES[name]()
+    operands = qkv, bias, function.keywords["labels"]
+    target = {"platform": platform, "interpret": True}
+
+    @jax.jit
+    def run(*operands):
+        attended = pallas.forward(*operands, **target)
+        return attended, pallas.backward(*operands, cotangent_for(attended), **target)
+
+    assert_close(run(*operands), by_einsum(with_gradients(function), qkv, bias))
+
+
+@pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16])
+@pytest.mark.parametrize("name", ["PEAR", "Pangu"])
+def test_both_directions_lower_for_cuda_and_tpu(name, dtype):
+    function, operands = SHAPES[name]()
+    labels = function.keywords["labels"]
+    run = with_gradients(lambda qkv, bias: pallas.pallas_attention(qkv, bias, labels))
+    traced = jax.jit(run).trace(*(x.astype(dtype) for x in operands))
+    for platform, call in (("cuda", "@__gpu$xla.gpu.triton"), ("tpu", "@tpu_custom_call")):
+        assert traced.lower(lowering_platforms=(platform,)).as_text().count(call) == 2
+
+
+def test_opting_in_works_under_vmap_rematerialisation_and_shard_map():
+    function, (qkv, bias) = attention_case()
+    mapped = jax.vmap(jax.checkpoint(function), (0, None))
+    mesh, whole = jax.make_mesh((1,), ("batch",)), jax.P()
+    run = jax.shard_map(
+        with_gradients(mapped), mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False
+    )
+    operands = jnp.stack([qkv, -qkv]), bias
+    assert "pallas_call" not in str(jax.make_jaxpr(run)(*operands))
+    with use_backend("pallas"):
+        assert "pallas_call" in str(jax.make_jaxpr(run)(*operands))
+        result = jax.jit(run)(*operands)
+    assert_close(result, by_einsum(run, *operands))
+
+
+def test_windows_too_large_for_the_chip_take_the_plain_path():
+    function, operands = CASES["attention global"]()
+    with use_backend("pallas"):
+        assert "pallas_call" not in str(jax.make_jaxpr(function)(*operands))
+
+
+def _forgets_the_mask(qkv, bias, labels):
+    return window_attention(qkv, bias)
+
+
+def _forgets_the_bias_gradient(qkv, bias, labels):
+    return window_attention(qkv, jax.lax.stop_gradient(bias), labels)
+
+
+def _does_not_compile(qkv, bias, labels):
+    raise NotImplementedError("unsupported chip")
+
+
+@pytest.mark.parametrize(
+    ("broken", "message"),
+    [
+        (_forgets_the_mask, "disagrees"),
+        (_forgets_the_bias_gradient, "disagrees"),
+        (_does_not_compile, "unsupported chip"),
+    ],
+)
+def test_a_broken_kernel_is_refused_on_first_use(broken, message, monkeypatch):
+    monkeypatch.setattr(pallas, "pallas_attention", broken)
+    check_pallas.cache_clear()
+    function, operands = attention_case()
+    with use_backend("pallas"), pytest.raises(InputError, match=message):
+        jax.jit(function)(*operands)
