@@ -104,9 +104,8 @@ class _Sampler:
     def _sample_window(
         self, model: Denoiser, previous: Window, phases: Array, continued: Array, key: PRNGKeyArray
     ) -> tuple[Window, Window]:
-        window, context = self.config.window, self.config.context
-        known = (jnp.arange(window) < context * continued)[:, None]
-        taken_over = jnp.roll(previous, context, axis=2)
+        known = model.clean_times(continued)[:, None, :, None]
+        taken_over = jnp.roll(previous, self.config.context, axis=2)
 
         def velocity(x: Window, step: Array) -> Window:
             return model(jnp.where(known, taken_over, x), step[None], phases, continued)

@@ -8,7 +8,7 @@ import healpy
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from pear_jax.layers.elementary import Linear, gelu
 from pear_jax.layers.multiscale import zoom_of
@@ -23,17 +23,23 @@ class SpaceTimeFilter(nnx.Module):
     def __init__(self, degree: int, embedding: int, rngs: nnx.Rngs) -> None:
         self.degree = degree
         self.hidden = Linear(embedding, embedding, init=nnx.initializers.lecun_normal(), rngs=rngs)
-        taps = (2 * _REACH + 1) * (degree + 1)
+        taps = (3 * _REACH + 1) * (degree + 1)
         self.taps = Linear(embedding, taps, init=nnx.initializers.zeros, rngs=rngs)
 
     def __call__(
-        self, x: Float[Array, "*batch time cell"], embedding: Float[Array, "*batch time token c"]
+        self,
+        x: Float[Array, "*batch time cell"],
+        clean: Bool[Array, "*#batch time"],
+        embedding: Float[Array, "*batch time token c"],
     ) -> Float[Array, "*batch time cell"]:
+        """Times that are `clean` come first, and deserve more trust: they have taps of their own."""
         times, tokens = embedding.shape[-3:-1]
         terms = jnp.stack(_chebyshev_terms(jnp.moveaxis(x, -1, 0), self.degree), axis=-1)
-        terms = jnp.moveaxis(terms, 0, -2)
-        padded = jnp.pad(terms, [(0, 0)] * (x.ndim - 2) + [(_REACH, _REACH), (0, 0), (0, 0)])
-        lagged = [padded[..., lag : lag + times, :, :] for lag in range(2 * _REACH + 1)]
+        terms, clean = jnp.moveaxis(terms, 0, -2), clean[..., None, None]
+        padding = [(0, 0)] * (x.ndim - 2) + [(_REACH, _REACH), (0, 0), (0, 0)]
+        known, noisy = (jnp.pad(terms * mask, padding) for mask in (clean, ~clean))
+        lagged = [noisy[..., lag : lag + times, :, :] for lag in range(2 * _REACH + 1)]
+        lagged += [known[..., lag : lag + times, :, :] for lag in range(_REACH)]
         inputs = jnp.concatenate(lagged, axis=-1)
         # Without the divisor, one step of the optimiser would move the sum of all taps too far.
         taps = self.taps(gelu(self.hidden(embedding))) / inputs.shape[-1] ** 0.5

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from pear_jax.errors import InputError
-from pear_jax.layers.elementary import Linear, Mlp, small_normal
+from pear_jax.layers.elementary import Linear, Mlp
 from pear_jax.layers.field_space_attention import (
     EMBEDDING,
     TOKEN_AXIS,
@@ -74,7 +74,7 @@ class Denoiser(nnx.Module):
         shape = channels, 1, sum(map(cells_at, zooms))
         self.centre, self.scale = Fitted(jnp.zeros(shape)), Fitted(jnp.ones(shape))
         self.grid = GridEmbedding(token_zoom, channels)
-        self.places = nnx.Param(small_normal(rngs.params(), (2, config.window, EMBEDDING)))
+        self.places = nnx.Param(jax.random.normal(rngs.params(), (2, config.window, EMBEDDING)) / 2)
         init = nnx.initializers.lecun_normal()
         self.step_layers = nnx.List(
             [Linear(EMBEDDING, EMBEDDING, init=init, rngs=rngs) for _ in "12"]
@@ -99,8 +99,12 @@ class Denoiser(nnx.Module):
         embedding = self.grid(jnp.arange(x.shape[1]))[:, None] + times[:, None, :, None]
         levels = split_levels(x, self.zooms)
         if self.filter:
-            levels[self.zooms[-1]] += self.filter(levels[self.zooms[-1]], embedding)
+            clean = self.clean_times(continued)[:, None]
+            levels[self.zooms[-1]] += self.filter(levels[self.zooms[-1]], clean, embedding)
         return join_levels(self.stack(levels, embedding)) - x
+
+    def clean_times(self, continued: Int[Array, "batch"]) -> Bool[Array, "batch time"]:
+        return jnp.arange(self.places.shape[1]) < self.context * continued[:, None]
 
     def standardise(self, codes: Window) -> Window:
         return (self._summed(codes) - self.centre[...]) / self.scale[...]

@@ -89,7 +89,8 @@ class DiffusionTask(Task):
         stage: Stage,
         training: bool,
     ) -> Float[Array, "batch"]:
-        clean = cast(Denoiser, model).standardise(batch["codes"])
+        model = cast(Denoiser, model)
+        clean = model.standardise(batch["codes"])
 
         def draw(key: Array) -> tuple[Array, Array, Array]:
             for_step, for_context, for_noise = jax.random.split(key, 3)
@@ -100,7 +101,7 @@ class DiffusionTask(Task):
             )
 
         step, continued, noise = jax.vmap(draw)(keys)
-        unknown = jnp.arange(self.config.window) >= self.config.context * continued[:, None]
+        unknown = ~model.clean_times(continued)
         x, velocity = schedule.noised(clean, noise, (step[:, None] * unknown)[:, None, :, None])
         errors = jnp.square(model(x, step, batch["phases"], continued) - velocity).mean(axis=-1)
         weights = channel_weights(self.run.data.fields, self.run.config.training)
