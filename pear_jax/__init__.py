@@ -8,12 +8,16 @@ import importlib
 from typing import Any
 
 _MODULES = {
+    "Core": "forecasting.cores.interface",
     "InputError": "errors",
     "Predictor": "forecasting.predictor",
+    "compress": "compression.stores",
+    "decompress": "compression.stores",
     "demo": "tour",
     "evaluate": "verification.evaluate",
     "forecast": "forecasting.from_files",
     "from_torch_state_dict": "models.torch_weights",
+    "generate": "compression.generation",
     "import_checkpoint": "runs.importing",
     "ingest": "data.ingest",
     "inspect": "data.inspection",
@@ -22,6 +26,7 @@ _MODULES = {
     "measure_equivariance": "verification.equivariance",
     "plan": "training.plan",
     "simulate": "data.simulator",
+    "super_resolve": "compression.stores",
     "train": "training.session",
     "use_backend": "kernels",
     "write_equivariance": "reports.equivariance",

@@ -1,6 +1,8 @@
 """What every command shares: flags, notices, progress bars and error messages."""
 
 import logging
+import os
+import signal
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -34,6 +36,10 @@ def run_command(
         with shown_by(_bar if _console.is_terminal else _log_lines):
             flags = (tyro.conf.FlagCreatePairsOff,)
             return tyro.cli(command, args=arguments, prog=program, config=flags) or 0
+    except BrokenPipeError:
+        # The reader, such as `head`, has seen enough. Python must not flush into the pipe at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 128 + signal.SIGPIPE
     except (InputError, OSError) as error:
         return report_error(error)
     except FloatingPointError as error:

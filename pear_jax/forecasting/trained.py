@@ -81,7 +81,7 @@ class TrainedPredictor(Predictor):
         if seasonal and states.calendar != self.calendar:
             raise InputError(
                 f"{states.source} has the {states.calendar} calendar, and {self.run.path} "
-                f"learned its seasons in the {self.calendar} one.\nStart from data in that calendar."
+                f"learned its seasons in the {self.calendar} one.\nUse data in that calendar."
             )
         steps = lead_steps(lead, self.step)
         starts = choose_starts(
