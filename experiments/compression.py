@@ -67,7 +67,9 @@ def main(
     """
     for name in {*models} - MODELS.keys():
         raise unknown_name("model", name, MODELS)
-    store, errors, numbers = Store.open(data), defaultdict[str, dict[int, float]](dict), {}
+    store = Store.open(data)
+    errors: Errors = defaultdict(dict)
+    numbers: dict[int, int] = {}
     for name in models:
         label, base, steps = MODELS[name]
         for ratio in ratios:
@@ -119,7 +121,7 @@ def _linear_error(codec: Codec, truth: Series) -> float:
     """What the model does before its first step of training."""
 
     def project(model: FieldSpaceTransformer, x: jax.Array) -> jax.Array:
-        table = np.zeros(1, int)
+        table = jax.numpy.zeros(1, int)
         for overlap in model.overlaps:
             x = overlap.coarsen(x, table)
         for overlap in reversed(model.overlaps):

@@ -133,8 +133,8 @@ def _draw(
             shown = axes[key].imshow(picture, cmap="RdBu_r", vmin=-limit, vmax=limit)
             axes[key].set_title(title)
             axes[key].set_axis_off()
-        bar = {"location": "bottom", "shrink": 0.5, "label": f"Anomaly ({units})"}
-        drawing.colorbar(shown, ax=[axes["c"], axes["d"]], **bar)
+        below, label = [axes["c"], axes["d"]], f"Anomaly ({units})"
+        drawing.colorbar(shown, ax=below, location="bottom", shrink=0.5, label=label)
         degrees = np.arange(1, wanted.spectrum.size)
         axes["s"].loglog(degrees, wanted.spectrum[1:], color=INK, label="Training")
         axes["s"].loglog(degrees, found.spectrum[1:], label="Generated")

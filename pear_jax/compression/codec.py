@@ -58,11 +58,11 @@ class Codec:
         self._weights, structure = jax.tree.flatten(self._model)
 
         def encode(weights: list[Array], x: Array, channels: Array) -> Array:
-            model: Autoencoder = structure.unflatten(weights)
+            model: Autoencoder = jax.tree.unflatten(structure, weights)
             return join_levels(model.encode(x, channels))
 
         def decode(weights: list[Array], code: Array, channels: Array) -> Array:
-            model: Autoencoder = structure.unflatten(weights)
+            model: Autoencoder = jax.tree.unflatten(structure, weights)
             return model.decode(split_levels(code, self.zooms), channels)
 
         self._encode, self._decode = jax.jit(encode), jax.jit(decode)
@@ -113,8 +113,8 @@ class Codec:
                     f"learned it in {units[name]!r}.\nConvert it, or train on this store."
                 )
 
-    def read(self, store: Store, index: int) -> State:
-        state = store.read([index], self.fields)[0]
+    def read(self, store: Store, index: int | np.integer) -> State:
+        state = store.read([int(index)], self.fields)[0]
         if not np.isfinite(state).all():
             raise InputError(
                 f"{store.path} has missing values on "

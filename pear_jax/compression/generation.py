@@ -4,6 +4,7 @@ import itertools
 import logging
 from collections.abc import Iterator
 from pathlib import Path
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -84,7 +85,7 @@ def calendar_phases(
 class _Sampler:
     def __init__(self, run: Run, config: DiffusionConfig, steps: int) -> None:
         self.run, self.config, self.steps = run, config, steps
-        self.model = run.model()
+        self.model = cast(Denoiser, run.model())
         self._window = jax.jit(self._sample_window)
 
     def codes(self, start: int, key: PRNGKeyArray) -> Iterator[Code]:

@@ -5,6 +5,7 @@ Cells are in nested order on the last axis, so a cell's descendants lie side by 
 
 from collections.abc import Iterable
 from itertools import pairwise
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,18 +14,19 @@ from jaxtyping import Array, Float
 Field = Float[Array, "*batch cell"]
 Levels = dict[int, Field]
 """Fields by zoom, which add up to the whole. The coarsest is the base."""
+Values = TypeVar("Values", Array, np.ndarray)
 
 
 def cells_at(zoom: int) -> int:
     return 12 * 4**zoom
 
 
-def zoom_of(x: Field) -> int:
+def zoom_of(x: Field | np.ndarray) -> int:
     return (x.shape[-1] // 12).bit_length() // 2
 
 
-def to_zoom(x: Field, zoom: int) -> Field:
-    """Average children into parents, or copy parents to children. NumPy arrays stay NumPy."""
+def to_zoom(x: Values, zoom: int) -> Values:
+    """Average children into parents, or copy parents to children, along the last axis."""
     cells = cells_at(zoom)
     if cells >= x.shape[-1]:
         return x.repeat(cells // x.shape[-1], axis=-1)

@@ -93,7 +93,7 @@ def _collect(shares: Float[Array, "field parent near"], near: Array, opposite: A
     return shares.reshape(len(shares), -1).at[:, opposite].get(mode="promise_in_bounds").sum(-1)
 
 
-# Neighbours are mutual, so each of the two gathers is the other's gradient. A scatter is far slower.
+# Neighbours are mutual, so each gather is the other one's gradient. Scatters are far slower.
 _spread.defvjp(lambda x, *t: (_spread(x, *t), t), lambda t, dy: (_collect(dy, *t), None, None))
 _collect.defvjp(lambda x, *t: (_collect(x, *t), t), lambda t, dy: (_spread(dy, *t), None, None))
 

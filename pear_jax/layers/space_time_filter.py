@@ -32,7 +32,7 @@ class SpaceTimeFilter(nnx.Module):
         clean: Bool[Array, "*#batch time"],
         embedding: Float[Array, "*batch time token c"],
     ) -> Float[Array, "*batch time cell"]:
-        """Times that are `clean` come first, and deserve more trust: they have taps of their own."""
+        """Times that are `clean` come first. They deserve more trust, so have their own taps."""
         times, tokens = embedding.shape[-3:-1]
         terms = jnp.stack(_chebyshev_terms(jnp.moveaxis(x, -1, 0), self.degree), axis=-1)
         terms, clean = jnp.moveaxis(terms, 0, -2), clean[..., None, None]

@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import healpy
 import numpy as np
 import pytest
@@ -29,7 +31,7 @@ def test_decomposition_inverts_and_splits_the_mean_square(zooms):
     x = field(3)
     levels = m.decompose(x, zooms)
     np.testing.assert_allclose(m.recompose(levels), x, atol=1e-6)
-    for coarse, fine in zip(zooms, zooms[1:]):
+    for coarse, fine in pairwise(zooms):
         np.testing.assert_allclose(m.to_zoom(levels[fine], coarse), 0, atol=1e-6)
     assert sum((level**2).mean() for level in levels.values()) == pytest.approx((x**2).mean())
 

@@ -42,4 +42,4 @@ def ddim(
         ), None
 
     path = np.linspace(STEPS, 0, steps + 1).round().astype(np.int32)
-    return jax.lax.scan(advance, noise, np.stack([path[:-1], path[1:]], axis=1))[0]
+    return jax.lax.scan(advance, noise, jnp.stack([path[:-1], path[1:]], axis=1))[0]

@@ -118,7 +118,7 @@ class AutoencoderTask(Task):
                 fields, times, np.resize(channels, draws), strict=True
             ):
                 signed = (
-                    self._scaled(store, index, channel[None]),
+                    self._scaled(store, index, np.array([channel])),
                     data.fields.mirror_signs[[channel]],
                 )
                 copies[:] = [symmetries.apply(random, signed)[0][0] for _ in range(turns)]
