@@ -81,3 +81,19 @@ def test_what_the_core_lacks_is_listed(fields, message):
 def test_a_run_cannot_name_code_to_import():
     with pytest.raises(InputError, match=r"there is no dynamical core 'os:getcwd'"):
         CoupledCore(CoreConfig(name="os:getcwd"), HealpixGrid(4), PEAR_FIELDS, DAY)
+
+
+def test_an_installed_package_supplies_a_core(tmp_path, monkeypatch):
+    (tmp_path / "warming.py").write_text(
+        "from pear_jax.forecasting.cores.interface import Core\n"
+        "class Warming(Core):\n"
+        "    def advance(self, state):\n"
+        "        return state + self.step / 86400\n"
+    )
+    (record := tmp_path / "warming-1.dist-info").mkdir()
+    (record / "METADATA").write_text("Name: warming\nVersion: 1\n")
+    (record / "entry_points.txt").write_text("[pear_jax.cores]\nwarming = warming:Warming\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    core = CoupledCore(CoreConfig(name="warming"), HealpixGrid(1), Fields(("2m_temperature",)), DAY)
+    days = forecasts(core, np.full((1, 12), 280, np.float32), 2)
+    np.testing.assert_array_equal(days[:, 0, 0], [281, 282])

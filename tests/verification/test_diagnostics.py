@@ -5,9 +5,10 @@ import pytest
 import xarray as xr
 
 from pear_jax.data.fields import Fields
+from pear_jax.data.ingest import ingest
 from pear_jax.grids import HealpixGrid, LatLonGrid
 from pear_jax.reports.evaluation import render_report
-from pear_jax.verification.balance import NEEDED, geostrophic_wind, mean_speeds
+from pear_jax.verification.balance import NEEDED, geostrophic_wind
 from pear_jax.verification.evaluate import evaluate
 from tests.verification.worlds import Damped, make_store, times_from
 
@@ -86,12 +87,39 @@ def test_the_report_shows_them(rotation):
         assert title in report
 
 
+@pytest.fixture(scope="module")
+def era5(real_data, tmp_path_factory):
+    """The real snapshot on its own Gaussian grid and on HEALPix, scored as a steady truth."""
+    folder, results = tmp_path_factory.mktemp("era5"), []
+    for name in ("F16", "H16"):
+        source = real_data / "files" / "era5_tl31_19590102T00.nc"
+        one = ingest(source, folder / f"{name}.zarr", name, variables=NEEDED, levels=(1000, 500))
+        state, times = one.read([0], one.fields)[0], times_from("2001-01-01", 3)
+        store = make_store(folder / f"{name}_held.zarr", times, [state] * 3, one.grid, one.fields)
+        scores = evaluate([], store, lead="6h", train="2001", maps=())
+        results.append(scores.sel(source="truth", detail_hours=6))
+    with xr.open_dataset(source) as raw:
+        return raw.sel(level=500).load(), *results
+
+
 @pytest.mark.slow
-def test_real_winds_are_nearly_geostrophic_above_the_boundary_layer(real_data):
-    era5 = xr.load_dataset(real_data / "files" / "era5_tl31_19590102T00.nc")
-    era5 = era5.sel(level=[1000, 500]).sortby("latitude").transpose(..., "latitude", "longitude")
-    grid = LatLonGrid(tuple(era5.latitude.values.tolist()), era5.longitude.size)
-    geopotential, u, v = (era5[name].values.reshape(2, -1) for name in NEEDED)
-    balanced, rest = mean_speeds(geopotential, u, v, grid)
-    surface, aloft = rest / balanced
-    assert 10 < balanced[1] < 20 and 0.05 < aloft < 0.3 and surface > 2 * aloft
+def test_real_winds_are_nearly_geostrophic_above_the_boundary_layer(era5):
+    _, gaussian, healpix = era5
+    surface, aloft = gaussian.wind_ratio.sel(wind_level=[1000, 500])
+    assert 10 < gaussian.geostrophic_wind.sel(wind_level=500) < 20
+    assert 0.05 < aloft < 0.3 and surface > 2 * aloft
+    np.testing.assert_allclose(healpix.wind_ratio, gaussian.wind_ratio, rtol=0.2)
+
+
+@pytest.mark.slow
+def test_the_real_energy_spectrum_sums_to_the_mean_energy_and_falls_steeply(era5):
+    raw, *scores = era5
+    gaussian, healpix = (each.kinetic_energy.sel(wind_level=500).values for each in scores)
+    energy = (raw.u_component_of_wind**2 + raw.v_component_of_wind**2) / 2
+    mean = energy.weighted(np.cos(np.radians(raw.latitude))).mean()
+    assert gaussian.sum() == pytest.approx(float(mean), rel=0.02)
+    # Past the storms' scale the atmosphere's slope is near -3.
+    degrees = np.arange(12, 29)
+    assert -4 < np.polyfit(np.log(degrees), np.log(gaussian[degrees]), 1)[0] < -2
+    # Bilinear regridding spares only the large scales.
+    np.testing.assert_allclose(healpix[1:6], gaussian[1:6], rtol=0.15)

@@ -50,7 +50,7 @@ class Task(abc.ABC):
     def explain_failure(  # noqa: B027
         self, store: Store, times: Int[np.ndarray, "batch"], stage: Stage
     ) -> None:
-        """Called when the loss of the examples at `times` was not finite, to raise a better error."""
+        """Called when the loss of the examples at `times` is not finite, to say why."""
 
     def example(self, store: Store, stage: Stage) -> Arrays:
         """One example, for its shapes."""
