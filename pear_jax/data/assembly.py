@@ -69,8 +69,8 @@ class Assembly:
             batch = parts[first : first + length]
             sums = np.zeros((len(batch), fields.size, self.grid.size))
             for block, ((row, _), time) in itertools.product(blocks, np.ndenumerate(batch)):
-                for position, channel in block:
-                    sums[row, position] += self.field(*channel, int(time))
+                for position, (name, level) in block:
+                    sums[row, position] += self.field(name, level, int(time))
             yield from ((total / parts.shape[1]).astype(np.float32) for total in sums)
 
     def _block(self, numbered: tuple[int, Channel]) -> tuple[str, int]:
@@ -109,11 +109,11 @@ class Assembly:
             raise InputError(f"{source} has no {where}.\nAdd a file that has it.")
         first = entries[0][0]
         values = self._cleaner.read(*entries[0], where)
-        for series, *place in entries[1:]:
+        for series, at, index in entries[1:]:
             gaps = np.isnan(values)
             if series.preliminary != first.preliminary and not gaps.any():
                 break
-            other = self._cleaner.read(series, *place, where)
+            other = self._cleaner.read(series, at, index, where)
             if gaps.all():
                 first, values = series, other
                 continue

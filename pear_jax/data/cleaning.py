@@ -9,7 +9,7 @@ from jaxtyping import Float
 from pear_jax.data.readers.layouts import Layout
 from pear_jax.data.readers.series import Series
 from pear_jax.data.units import Unit, find_unit
-from pear_jax.data.variables import HEIGHT_NAMES, VARIABLES, lookup
+from pear_jax.data.variables import HEIGHT_NAMES, VARIABLES, Variable, lookup
 from pear_jax.errors import InputError
 
 Field = Float[np.ndarray, "point"]
@@ -17,7 +17,7 @@ Field = Float[np.ndarray, "point"]
 _HUGE = 1e19
 _HUGE_IN_TABLE = 1e8
 """No variable of the table comes near this in any unit; MERRA-2 marks gaps by 1e15."""
-_SENTINELS = np.float32([-999, -999.9, -9999, -9999.9, -99999, -32767, -32768, 9999, 32767])
+_MARKS = np.array([-99999, -32768, -32767, -9999.9, -9999, -999.9, -999, 9999, 32767], np.float32)
 _MEAN_POINTS = 20_000
 
 _log = logging.getLogger(__name__)
@@ -40,16 +40,9 @@ class Cleaner:
             raise InputError(
                 f"{series.source} is truncated or damaged at {where} ({error}).\nDownload it again."
             ) from error
-        variable, unit = VARIABLES.get(series.name), self.unit(series)
-        low, high = variable.values if variable else (-_HUGE, _HUGE)
-        least, most = (unit(end) for end in (values.min(), values.max()))
-        if not low <= least <= most <= high:
-            marks = [s for s in _SENTINELS if not low <= unit(s) <= high]
-            present = (np.abs(values) < (_HUGE_IN_TABLE if variable else _HUGE)) & ~np.isin(
-                values, marks
-            )
-            values = np.where(present, values, np.nan)
-        if variable:
+        unit = self.unit(series)
+        values = _without_marks(values, VARIABLES.get(series.name), unit)
+        if series.name in VARIABLES:
             self._check_mean(
                 series, unit, values, series.levels[level] if series.levels else None, where
             )
@@ -115,6 +108,20 @@ class Cleaner:
             _log.warning(
                 "in %s, %s averages an implausible %.5g %s.", series.source, where, mean, unit.name
             )
+
+
+def _without_marks(values: Field, variable: Variable | None, unit: Unit) -> Field:
+    """NaN for the numbers that stand for a gap in files that do not declare them."""
+    low, high = variable.values if variable else (-_HUGE, _HUGE)
+    least, most = values.min(), values.max()
+    # Some marks are possible values, but not as the exact minimum of a field.
+    suspects = _MARKS[(-9999 if variable else -999) >= _MARKS]
+    if low <= unit(least) <= unit(most) <= high and least not in suspects:
+        return values
+    lowest = np.fmin.reduce(values)
+    marks = [m for m in _MARKS if not low <= unit(m) <= high or (m == lowest and m in suspects)]
+    present = (np.abs(values) < (_HUGE_IN_TABLE if variable else _HUGE)) & ~np.isin(values, marks)
+    return np.where(present, values, np.nan)
 
 
 def implausible_range(name: str, values: Field) -> str | None:

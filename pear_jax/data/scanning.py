@@ -30,7 +30,7 @@ class Scan:
             VARIABLES[self._name].units[0].name if self._name in VARIABLES else group[0].units
         )
         members = {series.member for series in group} - {None}
-        entries = defaultdict(list)
+        entries: dict[float | None, list[tuple[int, Series, int, int]]] = defaultdict(list)
         for series in group:
             if len(members) < 2 or series.member == group[0].member:
                 for index, level in enumerate(series.levels or [None]):
@@ -54,13 +54,13 @@ class Scan:
     ) -> None:
         recent: list[np.ndarray] = []
         changes, places, last = [], [], None
-        for number, (time, series, *index) in enumerate(entries):
+        for number, (time, series, at, index) in enumerate(entries):
             if time == last:
                 continue
             where = channel_name((self._name, level))
             where += "" if series.times is None else f" on {format_time(time, series.calendar)}"
             try:
-                values = cleaner.read(series, *index, where)
+                values = cleaner.read(series, at, index, where)
             except InputError as error:
                 self.problems.append(str(error).replace("\n", " "))
                 return

@@ -72,8 +72,8 @@ def select(
 ) -> Selection:
     """With `variables`, all of them or an error. Without, all that can be used, and a notice."""
     by_name: dict[str, list[Series]] = defaultdict(list)
-    for series in contents.series:
-        by_name[series.name].append(series)
+    for one in contents.series:
+        by_name[one.name].append(one)
     for name, group in by_name.items():
         # A name outside the table may serve both on pressure levels and at the surface.
         by_name[name] = [series for series in group if series.levels] or group

@@ -59,5 +59,6 @@ def time_of_undated(group: list[Series], stated: str | None, calendar: str) -> i
     problem = f"in {sources_of(undated)}, {undated[0].own_name} has no time"
     if len(dated) != 1:
         raise InputError(f"{problem}.\nState it, like --time 2025-12-01T00:00.")
-    _log.warning("%s, so it takes that of the rest, %s.", problem, format_time(*dated, calendar))
-    return dated.pop()
+    time = dated.pop()
+    _log.warning("%s, so it takes that of the rest, %s.", problem, format_time(time, calendar))
+    return time

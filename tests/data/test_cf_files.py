@@ -236,7 +236,7 @@ def test_a_name_or_standard_name_alone_does_not_make_a_table_variable(tmp_path):
 
 def test_what_cannot_be_used_is_listed_and_skipped_unless_others_were_asked_for(tmp_path, caplog):
     data = clean()
-    data["sst"] = data["ice"] = data.msl.where(data.latitude > 0)
+    data["sst"], data["ice"] = (data.msl.where(data.latitude > 0, gap) for gap in (np.nan, -999))
     data["soil"] = data.msl.expand_dims(depth=[1, 2])
     assert not {"sst", "ice", "soil"} & set(ingested(tmp_path, data))
     assert len(caplog.records) == 2

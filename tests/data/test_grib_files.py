@@ -141,6 +141,7 @@ def test_members_need_a_choice(tmp_path):
         (lambda: message(np.ones(4160), "sh_pl_grib1"), "spectral coefficients.*Ask .* for a grid"),
         (lambda: message(ROWS, typeOfLevel="hybrid", level=137), "model levels.*pressure levels"),
         (lambda: (2 * message(ROWS))[:-99], "truncated"),
+        (lambda: message(ROWS, month=13), "damaged"),
         (lambda: message(ROWS) + b"GR", "truncated"),
         (
             lambda: message(np.where(np.arange(36) < 9, 9999, ROWS), bitmapPresent=1, **T850),

@@ -52,6 +52,11 @@ CASES = {
     "1e36": (holed(9.97e36), HOLE),
     "1e15": (holed(1e15), HOLE),
     "-9999": (holed(-9999), HOLE),
+    "-9999 as a possible value": (
+        lambda d: d.assign(z=d.z.where(d.latitude > -90, -9999)),
+        "5.26% of geop",
+    ),
+    "Pa as hPa": (on_levels([50000, 85000], units="hPa"), "85000 hPa, far below the ground"),
     "outside the valid range": (holed(150, valid_min=180.0), HOLE),
     "height as geopotential": (
         scaled("z", 1 / 9.80665),

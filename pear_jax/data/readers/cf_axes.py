@@ -29,6 +29,7 @@ _PRESSURES = (
     "isobaric",
     "isobaricinhpa",
 )
+_DEEPEST = 120_000
 _HEIGHTS = ("height", "heightaboveground", "height_above_ground")
 _MEMBERS = ("number", "member", "realization", "ensemble", "ens", "member_id")
 _MODEL_WORDS = ("hybrid", "sigma", "model_level", "model level")
@@ -130,6 +131,11 @@ def find_levels(coordinates: Coordinates) -> xr.Variable | None:
             continue
         values, units = variable.values.astype(float), str(variable.attrs.get("units", "")).strip()
         if unit := find_unit(units, PRESSURE):
+            if unit(values.max()) > _DEEPEST:
+                raise UnusableError(
+                    f"has a level of {values.max():g} {units}, far below the ground.\n"
+                    f"Mend the unit of {key}."
+                )
             return xr.Variable(variable.dims, np.round(values * unit.factor / 100, 4))
         if key in _PRESSURES and units in ("", "1", "level"):
             numbered = values.size > 1 and (np.abs(np.diff(values)) == 1).all()

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from pear_jax.data.readers import layouts
+from pear_jax.data.readers.formats import truncated
 from pear_jax.data.readers.grib_messages import Address, key, read_values, scan
 from pear_jax.data.readers.layouts import Layout, UnusableError
 from pear_jax.data.readers.series import MODEL_LEVELS, Contents, Series, Unusable
@@ -47,13 +48,15 @@ def add_grib(contents: Contents, path: Path, source: str) -> None:
             if section not in grids:
                 grids[section] = _layout(handle)
             kind = _kind(handle, own_name, grids[section])
+            start, valid = _time(handle, "data"), _time(handle, "validity")
         except UnusableError as error:
             known = lookup(own_name)
             unusable[own_name, str(error)] = Unusable(
                 source, own_name, known.name if known else own_name, str(error)
             )
             continue
-        start, valid = _time(handle, "data"), _time(handle, "validity")
+        except (eccodes.CodesInternalError, ValueError, TypeError) as error:
+            raise truncated(path, f"at byte {address.offset}: {error}".splitlines()[0]) from error
         found[kind].append((valid, valid - start, address))
 
     contents.unusable += unusable.values()

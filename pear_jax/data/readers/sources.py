@@ -82,10 +82,10 @@ def _add_path(
     if path.is_dir() and is_store(path):
         Store.open(path)  # A newer format is refused, and not read as plain Zarr.
     try:
-        dataset = _open(path, "zarr" if path.is_dir() else "netcdf4")
-    except (OSError, ValueError, KeyError) as error:
+        dataset = stack.enter_context(_open(path, "zarr" if path.is_dir() else "netcdf4"))
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise truncated(path, error) from error
-    add_dataset(contents, stack.enter_context(dataset), source, order)
+    add_dataset(contents, dataset, source, order)
 
 
 def _add_url(contents: Contents, source: str, order: Order | None, stack: ExitStack) -> None:
