@@ -21,7 +21,7 @@ CONFIGS = {
     "pangu_small": replace(
         pear.CONFIGS["pear_small"],
         description="Pangu with pear_small's widths, depths and recipe, for a laptop",
-        model=PanguConfig(depths=(2, 6, 2), window=(2, 3, 6)),
+        model=PanguConfig(depths=(1, 4, 1), heads=3, window=(2, 3, 6)),
         grid="79x156",
     ),
 }

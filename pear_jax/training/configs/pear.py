@@ -11,8 +11,8 @@ CONFIGS = {
     ),
     "pear_small": Config(
         description="PEAR's design and recipe, for nside 32 on a laptop",
-        model=PearConfig(depths=(2, 6, 2), window=16),
-        training=Training(steps=6000),
+        model=PearConfig(depths=(1, 4, 1), heads=3, window=16),
+        training=Training(steps=5000),
         grid="H32",
     ),
 }
