@@ -7,6 +7,9 @@
 
 namespace dense {
 
+constexpr Index kLine = 16;  // floats in a cache line
+using Blocks = std::initializer_list<Matrix>;  // at most three
+
 // A kernel or its transpose, copied so that each panel of columns is contiguous. Read in place,
 // a panel's rows would compete for a few cache sets.
 class Packed {
@@ -20,18 +23,23 @@ class Packed {
     });
   }
 
-  // y = x kernel + bias, where the bias may be null.
-  APART void apply(Matrix x, const float* bias, Matrix y, Index rows) const {
-    // While the kernel fits the second-level cache, it is best to finish a few rows at a time.
-    const Index step = inputs_ * outputs_ <= 1 << 16 ? kTileRows : rows;
-    for (Index first = 0; first < rows; first += step) {
-      for_panels(outputs_, [&](Index column, auto vectors) INLINED {
-        multiply_panel<vectors>(
-            x.from(first), {panels_.at(column), vectors * kLanes}, lesser(step, rows - first), 0, inputs_,
-            [=](Index, Index c) INLINED { return bias ? load(bias + column + c) : Vector{}; },
-            into(y.from(first, column)));
-      });
-    }
+  // y = x kernel + bias, where the bias may be null. Meanwhile, the blocks of rows that are needed
+  // next come from memory, a few lines with each tile.
+  APART void apply(Matrix x, const float* bias, Matrix y, Index rows, Blocks next) const {
+    const Index tiles = kBlock / kTileRows * divide_up(outputs_, 3 * kLanes);
+    struct { const float* at; Index share; } upcoming[3] = {};
+    Index count = 0;
+    for (Matrix block : next) upcoming[count++] = {block.data, divide_up(kBlock * block.stride, tiles)};
+    for_panels(outputs_, [&](Index column, auto vectors) INLINED {
+      auto start = [=](Index, Index c) INLINED { return bias ? load(bias + column + c) : Vector{}; };
+      for (Index first = 0; first < rows; first += kTileRows) {
+        for (Index i = 0; i < count; upcoming[i].at += upcoming[i].share, ++i)
+          for (Index k = 0; k < upcoming[i].share; k += kLine) __builtin_prefetch(upcoming[i].at + k);
+        multiply_panel<vectors>(x.from(first), {panels_.at(column), vectors * kLanes},
+                                lesser(kTileRows, rows - first), 0, inputs_, start,
+                                into(y.from(first, column)));
+      }
+    });
   }
 
  private:
@@ -49,7 +57,9 @@ struct Layer {
       : inputs(call.size(index, 0)), outputs(call.size(index, 1)), bias(call.input(index + 1)),
         kernel({call.input(index), outputs}, inputs, outputs, false) {}
 
-  void apply(Matrix x, Matrix y, Index rows) const { kernel.apply(x, bias, y, rows); }
+  void apply(Matrix x, Matrix y, Index rows, Blocks next) const {
+    kernel.apply(x, bias, y, rows, next);
+  }
 };
 
 // The backward pass of that layer.
@@ -64,7 +74,7 @@ struct Reverse {
   Index parameters() const { return (inputs + 1) * outputs; }
 
   // Adds the gradients of the kernel and the bias to `sums`, then writes d_x, which may be x.
-  void pull_back(Matrix x, Matrix d_y, Matrix d_x, float* sums, Index rows) const {
+  void pull_back(Matrix x, Matrix d_y, Matrix d_x, float* sums, Index rows, Blocks next) const {
     const Matrix d_kernel{sums, outputs};
     float* const d_bias = d_kernel.at(inputs);
     for (Index r = 0; r < rows; ++r)
@@ -76,13 +86,13 @@ struct Reverse {
         [=](Index r, Index c, Vector sum) INLINED {
           store(d_kernel.at(r, c), load(d_kernel.at(r, c)) + sum);
         });
-    kernel.apply(d_y, nullptr, d_x, rows);
+    kernel.apply(d_y, nullptr, d_x, rows, next);
   }
 };
 
 // A block of the hidden layer. The extra cache line spreads a column over all cache sets.
 struct Hidden : Scratch {
-  explicit Hidden(Index width) : Scratch(kBlock, round_up(width, Bundle::kFloats) + 16), width(width) {}
+  explicit Hidden(Index width) : Scratch(kBlock, round_up(width, Bundle::kFloats) + kLine), width(width) {}
 
   template <class Visit>
   INLINE void for_bundles(Index rows, Visit visit) const {
@@ -100,8 +110,10 @@ inline void linear_forward(Call call) {
   const dense::Layer layer(call, 1);
   const Matrix x{call.input(0), layer.inputs}, y{call.output(0), layer.outputs};
   for_rows(call, call.size(0, 0), [&](Index first, Index rows) {
-    for (Index r = first; r < first + rows; r += kBlock)
-      layer.apply(x.from(r), y.from(r), lesser(kBlock, first + rows - r));
+    for (Index r = first; r < first + rows; r += kBlock) {
+      const Index count = lesser(kBlock, first + rows - r), next = r + count;
+      layer.apply(x.from(r), y.from(r), count, {x.from(next), y.from(next)});
+    }
   });
 }
 
@@ -111,8 +123,11 @@ inline void linear_backward(Call call) {
   const Matrix d_y{call.input(3), layer.outputs};
   const auto sizes = {layer.inputs * layer.outputs, layer.outputs};
   sum_over_rows(call, call.size(0, 0), sizes, [&](Index first, Index rows, float* sums) {
-    for (Index r = first; r < first + rows; r += kBlock)
-      layer.pull_back(x.from(r), d_y.from(r), d_x.from(r), sums, lesser(kBlock, first + rows - r));
+    for (Index r = first; r < first + rows; r += kBlock) {
+      const Index count = lesser(kBlock, first + rows - r), next = r + count;
+      layer.pull_back(x.from(r), d_y.from(r), d_x.from(r), sums, count,
+                      {x.from(next), d_y.from(next), d_x.from(next)});
+    }
   });
 }
 
@@ -125,9 +140,9 @@ inline void mlp_forward(Call call) {
     float* const h = hidden.data;
     for (Index r = first; r < first + rows; r += kBlock) {
       const Index count = lesser(kBlock, first + rows - r);
-      expand.apply(x.from(r), hidden, count);
+      expand.apply(x.from(r), hidden, count, {y.from(r)});
       hidden.for_bundles(count, [=](Index i) INLINED { Gelu(Bundle::at(h + i)).value().put(h + i); });
-      contract.apply(hidden, y.from(r), count);
+      contract.apply(hidden, y.from(r), count, {x.from(r + count)});
     }
   });
 }
@@ -145,18 +160,19 @@ inline void mlp_backward(Call call) {
     float *const h = hidden.data, *const slope = slopes.data;
     for (Index r = first; r < first + rows; r += kBlock) {
       const Index count = lesser(kBlock, first + rows - r);
-      again.apply(x.from(r), hidden, count);
+      again.apply(x.from(r), hidden, count, {d_y.from(r)});
       hidden.for_bundles(count, [=](Index at) INLINED {
         const Gelu gelu(Bundle::at(h + at));
         gelu.value().put(h + at);
         gelu.slope().put(slope + at);
       });
-      contract.pull_back(hidden, d_y.from(r), hidden, sums + expand.parameters(), count);
+      contract.pull_back(hidden, d_y.from(r), hidden, sums + expand.parameters(), count,
+                         {d_x.from(r)});
       hidden.for_bundles(count, [=](Index at) INLINED {
         const Bundle d = Bundle::at(h + at), factor = Bundle::at(slope + at);
         EACH(d[i] * factor[i]).put(h + at);
       });
-      expand.pull_back(x.from(r), hidden, d_x.from(r), sums, count);
+      expand.pull_back(x.from(r), hidden, d_x.from(r), sums, count, {x.from(r + count)});
     }
   });
 }

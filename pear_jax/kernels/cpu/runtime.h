@@ -14,15 +14,15 @@
 // Scratch memory, aligned to cache lines and zeroed unless it is asked not to be.
 class Scratch : public Matrix {
  public:
-  Scratch(Index rows, Index columns) : Matrix{new (kLine) float[rows * columns](), columns} {}
+  Scratch(Index rows, Index columns) : Matrix{new (kAlignment) float[rows * columns](), columns} {}
   enum Uncleared { kUncleared };
   Scratch(Index rows, Index columns, Uncleared)
-      : Matrix{new (kLine) float[rows * columns], columns} {}
+      : Matrix{new (kAlignment) float[rows * columns], columns} {}
   Scratch(const Scratch&) = delete;
-  ~Scratch() { operator delete[](data, kLine); }
+  ~Scratch() { operator delete[](data, kAlignment); }
 
  private:
-  static constexpr std::align_val_t kLine{64};
+  static constexpr std::align_val_t kAlignment{64};
 };
 
 // One invocation of a kernel. Python has checked the shapes and types.
