@@ -1,3 +1,6 @@
+import re
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -42,6 +45,16 @@ def test_attention_matches_on_random_shapes(seed):
     result = run(*operands)
     with use_backend("einsum"):
         assert_close(result, run(*operands), 2e-4)
+
+
+def test_the_gradient_of_data_is_not_computed():
+    function, (x, *weights) = CASES["linear"]()
+    run = jax.jit(lambda x, *weights: with_gradients(partial(function, x))(*weights))
+    call = re.search(r"@pear_linear_backward.*-> \((\S+),", run.lower(x, *weights).as_text())
+    assert call[1] == "tensor<0xf32>"
+    result = run(x, *weights)
+    with use_backend("einsum"):
+        assert_close(result, run(x, *weights))
 
 
 def test_gelu_is_exact():

@@ -81,7 +81,9 @@ class Backward {
   APART void weigh(Index first, Index rows, const uint32_t* labels, const float* tops) {
     const Matrix weights = weights_;
     for_keys(Matrix{queries_.data, width()}, keys_, rows, width(), from(bias_.from(first)),
-             [=](Index q, Index k, Vector score) INLINED { store(weights.at(q, k), score - tops[q]); });
+             [=](Index q, Index k, Vector score) INLINED {
+               store(weights.at(q, k), score - tops[q]);
+             });
     for (Index q = 0; labels && q < rows; ++q)
       for (Index k = 0; k < p.padded; k += kLanes)
         store(weights.at(q, k), mask(load(weights.at(q, k)), labels_.at(0, k), labels[first + q]));

@@ -29,12 +29,16 @@ class Packed {
     const Index tiles = kBlock / kTileRows * divide_up(outputs_, 3 * kLanes);
     struct { const float* at; Index share; } upcoming[3] = {};
     Index count = 0;
-    for (Matrix block : next) upcoming[count++] = {block.data, divide_up(kBlock * block.stride, tiles)};
+    for (Matrix block : next)
+      upcoming[count++] = {block.data, divide_up(kBlock * block.stride, tiles)};
     for_panels(outputs_, [&](Index column, auto vectors) INLINED {
-      auto start = [=](Index, Index c) INLINED { return bias ? load(bias + column + c) : Vector{}; };
+      auto start = [=](Index, Index c) INLINED {
+        return bias ? load(bias + column + c) : Vector{};
+      };
       for (Index first = 0; first < rows; first += kTileRows) {
         for (Index i = 0; i < count; upcoming[i].at += upcoming[i].share, ++i)
-          for (Index k = 0; k < upcoming[i].share; k += kLine) __builtin_prefetch(upcoming[i].at + k);
+          for (Index k = 0; k < upcoming[i].share; k += kLine)
+            __builtin_prefetch(upcoming[i].at + k);
         multiply_panel<vectors>(x.from(first), {panels_.at(column), vectors * kLanes},
                                 lesser(kTileRows, rows - first), 0, inputs_, start,
                                 into(y.from(first, column)));
@@ -73,8 +77,8 @@ struct Reverse {
 
   Index parameters() const { return (inputs + 1) * outputs; }
 
-  // Adds the gradients of the kernel and the bias to `sums`, then writes d_x, which may be x.
-  void pull_back(Matrix x, Matrix d_y, Matrix d_x, float* sums, Index rows, Blocks next) const {
+  // Adds the gradients of the kernel and the bias to `sums`.
+  void add_gradients(Matrix x, Matrix d_y, float* sums, Index rows) const {
     const Matrix d_kernel{sums, outputs};
     float* const d_bias = d_kernel.at(inputs);
     for (Index r = 0; r < rows; ++r)
@@ -86,13 +90,19 @@ struct Reverse {
         [=](Index r, Index c, Vector sum) INLINED {
           store(d_kernel.at(r, c), load(d_kernel.at(r, c)) + sum);
         });
+  }
+
+  // Does that, then writes d_x, which may be x.
+  void pull_back(Matrix x, Matrix d_y, Matrix d_x, float* sums, Index rows, Blocks next) const {
+    add_gradients(x, d_y, sums, rows);
     kernel.apply(d_y, nullptr, d_x, rows, next);
   }
 };
 
 // A block of the hidden layer. The extra cache line spreads a column over all cache sets.
 struct Hidden : Scratch {
-  explicit Hidden(Index width) : Scratch(kBlock, round_up(width, Bundle::kFloats) + kLine), width(width) {}
+  explicit Hidden(Index width)
+      : Scratch(kBlock, round_up(width, Bundle::kFloats) + kLine), width(width) {}
 
   template <class Visit>
   INLINE void for_bundles(Index rows, Visit visit) const {
@@ -117,6 +127,7 @@ inline void linear_forward(Call call) {
   });
 }
 
+// d_x is empty if it is not wanted.
 inline void linear_backward(Call call) {
   const dense::Reverse layer(call, 1);
   const Matrix x{call.input(0), layer.inputs}, d_x{call.output(0), layer.inputs};
@@ -125,8 +136,9 @@ inline void linear_backward(Call call) {
   sum_over_rows(call, call.size(0, 0), sizes, [&](Index first, Index rows, float* sums) {
     for (Index r = first; r < first + rows; r += kBlock) {
       const Index count = lesser(kBlock, first + rows - r), next = r + count;
-      layer.pull_back(x.from(r), d_y.from(r), d_x.from(r), sums, count,
-                      {x.from(next), d_y.from(next), d_x.from(next)});
+      if (!d_x.data) layer.add_gradients(x.from(r), d_y.from(r), sums, count);
+      else layer.pull_back(x.from(r), d_y.from(r), d_x.from(r), sums, count,
+                           {x.from(next), d_y.from(next), d_x.from(next)});
     }
   });
 }
@@ -141,7 +153,9 @@ inline void mlp_forward(Call call) {
     for (Index r = first; r < first + rows; r += kBlock) {
       const Index count = lesser(kBlock, first + rows - r);
       expand.apply(x.from(r), hidden, count, {y.from(r)});
-      hidden.for_bundles(count, [=](Index i) INLINED { Gelu(Bundle::at(h + i)).value().put(h + i); });
+      hidden.for_bundles(count, [=](Index at) INLINED {
+        Gelu(Bundle::at(h + at)).value().put(h + at);
+      });
       contract.apply(hidden, y.from(r), count, {x.from(r + count)});
     }
   });

@@ -15,7 +15,9 @@ struct Bundle {
   static INLINE Bundle at(const float* from) {
     return of([=](int i) INLINED { return load(from + i * kLanes); });
   }
-  INLINE void put(float* to) const { UNROLL for (int i = 0; i < 4; ++i) store(to + i * kLanes, v[i]); }
+  INLINE void put(float* to) const {
+    UNROLL for (int i = 0; i < 4; ++i) store(to + i * kLanes, v[i]);
+  }
   INLINE Vector operator[](int i) const { return v[i]; }
 };
 
@@ -44,11 +46,13 @@ INLINE Bundle power_of_two(const Bundle& exponent) {
 // Its error, under 7.5e-8, is that of rounding Phi to float32.
 class Gelu {
  public:
-  INLINE explicit Gelu(const Bundle& x) : x_(x), size_(EACH((Vector)((Integers)x[i] & 0x7fffffff))) {
+  INLINE explicit Gelu(const Bundle& x)
+      : x_(x), size_(EACH((Vector)((Integers)x[i] & 0x7fffffff))) {
     const Bundle t = EACH(1 / (1 + 0.2316419f * size_[i]));
     bell_ = power_of_two(EACH(x[i] * x[i] * (-0.5f * kLog2E)));
-    const Bundle series = polynomial(t, kPeak * 1.330274429f, kPeak * -1.821255978f,
-                                     kPeak * 1.781477937f, kPeak * -0.356563782f, kPeak * 0.319381530f);
+    const Bundle series =
+        polynomial(t, kPeak * 1.330274429f, kPeak * -1.821255978f, kPeak * 1.781477937f,
+                   kPeak * -0.356563782f, kPeak * 0.319381530f);
     tail_ = EACH(series[i] * t[i] * bell_[i]);
   }
 

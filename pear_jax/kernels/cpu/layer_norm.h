@@ -18,7 +18,8 @@ struct Rows {
     mean = average([&](Index r, Index c) INLINED { return load(x.at(r, c)); });
     const Four variance =
         average([&](Index r, Index c) INLINED { return centred(r, c) * centred(r, c); });
-    UNROLL for (int r = 0; r < 4; ++r) inverse_deviation[r] = __builtin_sqrtf(variance[r] + epsilon);
+    UNROLL for (int r = 0; r < 4; ++r)
+      inverse_deviation[r] = __builtin_sqrtf(variance[r] + epsilon);
     inverse_deviation = 1 / inverse_deviation;
   }
 

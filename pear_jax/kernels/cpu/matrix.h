@@ -112,7 +112,8 @@ INLINE void row_products(Matrix a, Matrix b, Matrix out, Index rows, Index colum
 // to = scale from.
 INLINE void copy(Matrix from, Matrix to, Index rows, Index columns, float scale = 1) {
   for (Index r = 0; r < rows; ++r) {
-    for (Index c = 0; c + 4 <= columns; c += 4) store(to.at(r, c), scale * load<Four>(from.at(r, c)));
+    for (Index c = 0; c + 4 <= columns; c += 4)
+      store(to.at(r, c), scale * load<Four>(from.at(r, c)));
     for (Index c = columns / 4 * 4; c < columns; ++c) *to.at(r, c) = scale * *from.at(r, c);
   }
 }
