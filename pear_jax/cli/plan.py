@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from pear_jax.cli.train import Assignments, config_changes
+from pear_jax.errors import InputError
 
 
 def main(
@@ -30,6 +31,8 @@ def main(
     from pear_jax.training.configs import load_config
     from pear_jax.training.plan import plan
 
+    if data and nside is not None:
+        raise InputError("--data and --nside both name the grid.\nPass one of them.")
     grid = [] if nside is None else [f"grid=H{nside}"]
     changes = config_changes(set, batch_size, devices, devices_per_sample)
     print(plan(load_config(config, *changes, *grid), data, topology))

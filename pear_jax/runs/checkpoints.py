@@ -2,6 +2,8 @@
 
 import json
 import logging
+import os
+import re
 import zlib
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass
@@ -47,7 +49,7 @@ class Checkpoints:
         with staged_output(self.folder / str(progress.step), overwrite=True) as staging:
             staging.mkdir()
             for name, arrays in items.items():
-                _checkpointer().save(staging / name, _with_separator(arrays, "/", "."))
+                self._save(staging / name, _with_separator(arrays, "/", "."))
             checksums = {name: _checksum(arrays) for name, arrays in items.items()}
             record = {"progress": asdict(progress), "checksums": checksums}
             (staging / _RECORD).write_text(json.dumps(record, indent=2) + "\n")
@@ -97,6 +99,15 @@ class Checkpoints:
         for leftover in self.folder.glob(".*"):
             remove(leftover)
 
+    def _save(self, path: Path, arrays: dict[str, np.ndarray]) -> None:
+        try:
+            _checkpointer().save(path, arrays)
+        except ValueError as error:
+            # TensorStore reports the system's errors, such as a full disk, only in its text.
+            if not (code := re.search(r"os_error_code='(\d+)'", str(error))):
+                raise
+            raise OSError(int(code[1]), os.strerror(int(code[1])), str(self.folder)) from error
+
     def _whole(self, *names: str) -> Iterator[tuple[Progress, Items]]:
         for step in reversed(self.steps()):
             try:
@@ -113,12 +124,18 @@ def _checkpointer() -> Any:
     """Works on host arrays and waits for no other host: the first one writes for all."""
     import orbax.checkpoint as ocp  # Slow to import, and describing a run does not need it.
 
+    logging.getLogger("absl").addFilter(_is_news)
     this = jax.process_index()
     alone = ocp.options.MultiprocessingOptions(
         primary_host=this, active_processes={this}, barrier_sync_key_prefix=f"host{this}"
     )
     handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone, use_compression=False)
     return ocp.Checkpointer(handler, multiprocessing_options=alone)
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """Orbax logs a traceback for a failed write before raising it."""
+    return "os_error_code" not in f"{record.getMessage()} {record.exc_info}"
 
 
 def _with_separator(arrays: Mapping[str, np.ndarray], old: str, new: str) -> dict[str, np.ndarray]:

@@ -70,7 +70,9 @@ class Plan:
         return f"{table}Compiled, not run."
 
 
-def plan(config: Config | PathLike, data: PathLike | None = None, topology: str | None = None) -> Plan:
+def plan(
+    config: Config | PathLike, data: PathLike | None = None, topology: str | None = None
+) -> Plan:
     """Compile the step for this machine, or for a TPU topology such as `v5e:4x4`.
 
     Without a store, the data is PEAR's 69 fields on the config's grid.
@@ -87,7 +89,7 @@ def plan(config: Config | PathLike, data: PathLike | None = None, topology: str 
 
     example = task.example(store, stage)
     steps = Steps(task, mesh)
-    program = _traced(steps, stage, example).lower().compile()
+    program = _compiled(_traced(steps, stage, example), mesh.size)
     with use_backend("einsum"):
         flops = matrix_flops(_traced(Steps(task, mesh), stage, example).jaxpr.jaxpr)
     memory = program.memory_analysis()
@@ -107,6 +109,20 @@ def plan(config: Config | PathLike, data: PathLike | None = None, topology: str 
         temporary_bytes=memory.temp_size_in_bytes,
         exchanges=collectives(program.as_text()),
     )
+
+
+def _compiled(traced: Any, devices: int) -> Any:
+    """The TPU compiler refuses a program that is too large for the chip."""
+    try:
+        return traced.lower().compile()
+    except jax.errors.JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        cause = str(error).partition("\n")[0].removeprefix("RESOURCE_EXHAUSTED: ")
+        raise InputError(
+            f"the step does not fit on {devices} of these devices: {cause}\n"
+            "Raise --devices-per-sample, or set rematerialise=true or precision=bfloat16."
+        ) from error
 
 
 def _traced(steps: Steps, stage: Stage, example: dict[str, np.ndarray]) -> Any:

@@ -1,7 +1,7 @@
 """The training state to and from checkpoints, written while training goes on."""
 
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Self
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -56,7 +56,7 @@ def _to_items(state: TrainState) -> Items:
 
 def from_items(items: Items, like: TrainState) -> TrainState:
     model, training = items["model"], items["training"]
-    moments = jax.tree.structure(like.optimiser)
+    moments: Any = jax.tree.structure(like.optimiser)
     return TrainState(
         weights={name: training.get(f"weights/{name}", model[name]) for name in like.weights},
         optimiser=moments.unflatten(training[f"optimiser/{i}"] for i in range(moments.num_leaves)),

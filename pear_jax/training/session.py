@@ -57,7 +57,7 @@ def train(
     with ExitStack() as stack:
 
         def prepare() -> int:
-            inputs = [store.path, *filter(None, [config.training.init_from])]
+            inputs = [store.path, *map(Path, filter(None, [config.training.init_from]))]
             stack.enter_context(folder.claimed(path, overwrite, inputs))
             return _resume(draft) if resuming else _start(draft, store, overwrite)
 

@@ -125,7 +125,7 @@ class Steps:
             model = assemble(self.template, weights | constants)
             parts = _in_parts((batch, keys), self.execution.accumulate)
             return jax.lax.map(
-                lambda part: self.task.loss(model, *part, stage, False), parts
+                lambda part: self.task.loss(model, part[0], part[1], stage, False), parts
             ).ravel()
 
         spread = self._spread(local, batch, PartitionSpec(BATCH_AXIS))

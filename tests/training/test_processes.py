@@ -49,20 +49,35 @@ def trainer(wave_store, tmp_path):
         process.communicate()
 
 
-def two_hosts(trainer, *flags):
+def coordinator():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    shared = ("--coordinator", f"127.0.0.1:{port}", "--hosts", 2, "--host-timeout", 20, *flags)
+        return "--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--host-timeout", 20
+
+
+def two_hosts(trainer, *flags):
+    shared = (*coordinator(), "--hosts", 2, *flags)
     return [trainer(*shared, "--host-id", host) for host in (0, 1)]
 
 
-def wait_for(condition, process):
+def two_slurm_tasks(trainer, monkeypatch, *flags):
+    """With the variables that `srun` sets."""
+    shared, tasks = (*coordinator(), "--cluster", "slurm", *flags), []
+    job = {"JOB_ID": 1, "STEP_NODELIST": "localhost", "NTASKS": 2, "LOCALID": 0}
+    for task in (0, 1):
+        with monkeypatch.context() as patch:
+            for name, value in (job | {"PROCID": task}).items():
+                patch.setenv(f"SLURM_{name}", str(value))
+            tasks.append(trainer(*shared))
+    return tasks
+
+
+def wait_for(condition, process, pause=0.05):
     deadline = time.monotonic() + 300
     while not condition():
         assert process.poll() is None, process.communicate()[0]
         assert time.monotonic() < deadline
-        time.sleep(0.002)
+        time.sleep(pause)
 
 
 def saved_step(run):
@@ -71,30 +86,45 @@ def saved_step(run):
 
 
 @pytest.mark.parametrize(
-    "layout",
-    [(), ("--devices-per-sample", 2, "--set", "shard_optimiser=true", "rematerialise=true")],
+    ("layout", "later"),
+    [
+        ((), 2),
+        (("--devices-per-sample", 2, "--set", "shard_optimiser=true", "rematerialise=true"), 1),
+    ],
 )
-def test_four_devices_match_one_and_resume_on_one(trainer, unbroken, wave_store, tmp_path, layout):
+def test_four_devices_match_one_and_resume_on_fewer(
+    trainer, unbroken, wave_store, tmp_path, layout, later
+):
     output = finish(trainer("--steps", 20, *layout, devices=4))
     assert f"Devices: 4 (cpu), {2 if layout else 1} per sample" in output
-    train(CONFIG, wave_store, tmp_path / "run")
+    if later == 1:
+        train(CONFIG, wave_store, tmp_path / "run")
+    else:
+        assert f"steps 21 to {STEPS}.\nDevices: 2" in finish(trainer(devices=later))
     np.testing.assert_allclose(losses(tmp_path / "run"), losses(unbroken.path), atol=1e-4, rtol=0)
 
 
-def test_a_host_that_dies_ends_the_other_and_a_restart_goes_on(trainer, unbroken, tmp_path):
+def test_a_host_that_dies_ends_the_other_and_a_restart_goes_on(
+    trainer, unbroken, wave_store, tmp_path, monkeypatch
+):
     run = tmp_path / "run"
-    first, second = two_hosts(trainer, "--set", "checkpoint_every=2")
-    wait_for(lambda: saved_step(run) >= 2, second)
+    first, second = two_hosts(trainer, "--set", "checkpoint_every=4")
+    wait_for(lambda: saved_step(run) >= 8, second)
     second.kill()
     first.communicate(timeout=120)
     assert first.returncode != 0
     step = saved_step(run)
-    assert step < STEPS
 
-    restarted = two_hosts(trainer, "--devices-per-sample", 2, "--set", "shard_optimiser=true")
-    first_output, second_output = map(finish, restarted)
+    layout = ("--devices-per-sample", 2, "--set", "shard_optimiser=true", "checkpoint_every=4")
+    first, second = two_slurm_tasks(trainer, monkeypatch, *layout)
+    wait_for(lambda: saved_step(run) > step, second)
+    second.terminate()
+    first_output, second_output = (finish(host, 128 + signal.SIGTERM) for host in (first, second))
     assert f"steps {step + 1} to {STEPS}" in first_output
     assert "Resuming" not in second_output
+    assert saved_step(run) == rows(run)[-1]["step"] < STEPS
+
+    train(CONFIG, wave_store, run)
     np.testing.assert_allclose(losses(run), losses(unbroken.path), atol=1e-4, rtol=0)
 
 
@@ -105,7 +135,7 @@ def test_kills_at_random_moments_change_no_bit(trainer, unbroken, tmp_path):
         wait_for(lambda before=before: saved_step(run) > before, process)
         time.sleep(chance.uniform(0, 0.1))
         if during_a_save:
-            wait_for(lambda: any(run.glob("checkpoints/.*partial")), process)
+            wait_for(lambda: any(run.glob("checkpoints/.*partial")), process, 0.002)
         process.kill()
         finish(process, -signal.SIGKILL)
 

@@ -1,12 +1,14 @@
 import dataclasses
 import logging
+import resource
 import shutil
 
 import numpy as np
 import pytest
-from pear_jax.data.store import Store
 
+from pear_jax.data.store import Store
 from pear_jax.errors import InputError
+from pear_jax.runs.checkpoints import Progress
 from pear_jax.runs.config import Stage
 from pear_jax.runs.run import Run
 from pear_jax.runs.settings import override
@@ -161,6 +163,20 @@ def test_a_full_disk_keeps_the_earlier_checkpoints(plain, copy, wave_store, monk
     assert Run.open(copy).checkpoints.steps() == plain.checkpoints.steps()
     train(longer, wave_store, copy)
     assert [row["step"] for row in rows(copy)] == list(range(1, 14))
+
+
+def test_a_write_that_the_system_refuses_is_reported_as_such(copy):
+    checkpoints, limits = Run.open(copy).checkpoints, resource.getrlimit(resource.RLIMIT_FSIZE)
+    before = sorted(checkpoints.folder.iterdir())
+    resource.setrlimit(resource.RLIMIT_FSIZE, (10**6, limits[1]))
+    try:
+        with pytest.raises(OSError, match=r"too large.*checkpoints"):
+            checkpoints.write(
+                Progress(13), {"model": {"w": np.random.default_rng(0).random(10**6)}}
+            )
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert sorted(checkpoints.folder.iterdir()) == before
 
 
 def test_no_sample_spans_a_gap_or_the_validation_border(tmp_path, caplog):
