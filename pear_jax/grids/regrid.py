@@ -1,6 +1,8 @@
 """Regridding as one sparse matrix, built once and applied to every field."""
 
 import functools
+import os
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Literal
 
@@ -18,6 +20,9 @@ from pear_jax.grids.rows import RowGrid
 
 Method = Literal["auto", "conservative", "bilinear"]
 
+_ENTRIES_WORTH_A_THREAD = 100_000
+_MOST_THREADS = 8
+
 
 @dataclass(frozen=True, eq=False)
 class Regridder:
@@ -34,9 +39,17 @@ class Regridder:
         used, matrix, rows = self._compact
         dtype = np.promote_types(values.dtype, np.float32)
         result = np.empty((*values.shape[:-1], matrix.shape[0]), dtype)
-        for index in np.ndindex(values.shape[:-1]):
+
+        def apply(index: tuple[int, ...]) -> None:
             field = values[index] if used is None else values[index].take(used, mode="wrap")
             (matrix @ field).astype(dtype).take(rows, mode="wrap", out=result[index])
+
+        indices = list(np.ndindex(values.shape[:-1]))
+        if len(indices) > 1 and matrix.nnz > _ENTRIES_WORTH_A_THREAD:
+            with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+                list(pool.map(apply, indices))
+        else:
+            list(map(apply, indices))
         return result
 
     def reading(self, points: Int[np.ndarray, "source"], size: int) -> "Regridder":

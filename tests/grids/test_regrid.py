@@ -58,6 +58,12 @@ def test_overlaps_agree_with_counting_healpys_fine_cells():
     np.testing.assert_allclose(found, sampled.reshape(192, -1).mean(axis=1), atol=6e-3)
 
 
+def test_many_large_fields_give_what_each_gives_alone():
+    regrid = regridder(parse_grid(5), HealpixGrid(64))
+    fields = np.random.default_rng(0).random((2, 3, 37 * 72), np.float32)
+    np.testing.assert_array_equal(regrid(fields), [[regrid(one) for one in row] for row in fields])
+
+
 def test_auto_conserves_from_finer_grids_and_interpolates_from_coarser_ones():
     methods = [regridder(parse_grid(5), HealpixGrid(nside)).method for nside in (8, 16)]
     assert methods == ["conservative", "bilinear"]
