@@ -31,19 +31,25 @@ def requested_backend() -> str:
     return _requested.value or _checked(os.environ.get(VARIABLE) or "auto", VARIABLE)
 
 
+def tracing_for_cpu() -> bool:
+    """A mesh can describe devices that this machine lacks, as when planning for a TPU."""
+    device = jax.sharding.get_abstract_mesh().abstract_device
+    return (jax.default_backend() if device is None else device.device_kind) == "cpu"
+
+
 def active_backend() -> str:
     """What the request comes to on this machine: "cpu", "einsum" or "pallas"."""
     requested = requested_backend()
     if requested != "auto":
         return requested
-    return "cpu" if jax.default_backend() == "cpu" and load_kernels() else "einsum"
+    return "cpu" if tracing_for_cpu() and load_kernels() else "einsum"
 
 
 def describe_backend() -> str:
     """The back end in use, in words."""
     active = active_backend()
     if active == "pallas":
-        return "Pallas (interpreted, and slow)" if jax.default_backend() == "cpu" else "Pallas"
+        return "Pallas (interpreted, and slow)" if tracing_for_cpu() else "Pallas"
     return f"fused C++ ({load_kernels()})" if active == "cpu" else active
 
 

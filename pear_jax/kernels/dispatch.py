@@ -68,7 +68,11 @@ def mlp(
         and _suits_layer(expand.shape[-1], contract, contract_bias)
         and _fused_on_cpu(x, *weights)
     )
-    return _on_rows(calls.mlp if fused else plain.mlp, x, *weights)
+    if fused:
+        return _on_rows(calls.mlp, x, *weights)
+    # Once the scores are gone, the hidden layer is the largest thing that training keeps.
+    recompute = active_backend() == "pallas"
+    return _on_rows(jax.checkpoint(plain.mlp) if recompute else plain.mlp, x, *weights)
 
 
 def layer_norm(
@@ -92,10 +96,7 @@ def _suits_layer(inputs: int, kernel: Array, bias: Array | None) -> bool:
 
 
 def _fused_on_cpu(*operands: Array | None) -> bool:
-    # A mesh can describe devices that this machine lacks, as when planning for a TPU.
-    device = jax.sharding.get_abstract_mesh().abstract_device
-    elsewhere = device is not None and device.device_kind != "cpu"
-    return not elsewhere and active_backend() == "cpu" and _suit_kernels(*operands)
+    return active_backend() == "cpu" and _suit_kernels(*operands)
 
 
 def _suit_kernels(*operands: Array | None) -> bool:

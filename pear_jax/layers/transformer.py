@@ -8,6 +8,7 @@ from flax import nnx
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from pear_jax.kernels import window_attention
+from pear_jax.kernels.backends import tracing_for_cpu
 from pear_jax.layers.elementary import LayerNorm, Linear, Mlp, small_normal
 from pear_jax.layers.windows import Windows
 
@@ -89,12 +90,35 @@ class Stage(nnx.Module):
         self.blocks = nnx.List(blocks)
         # Training switches this on in every module that has it.
         self.rematerialise = False
+        # Whether to compile one pair of like blocks and loop. By default only accelerators do:
+        # on a CPU, compiling is quick and the loop's copies slow every step.
+        self.scan: bool | None = None
 
     def __call__(self, x: Tokens, key: PRNGKeyArray | None = None) -> Tokens:
         apply = jax.checkpoint(_apply) if self.rematerialise else _apply
-        for index, block in enumerate(self.blocks):
-            x = apply(block, x, None if key is None else jax.random.fold_in(key, index))
-        return x
+
+        def run(x: Tokens, blocks: Sequence[nnx.Module], first: int | Array) -> Tokens:
+            for index, block in enumerate(blocks):
+                x = apply(block, x, None if key is None else jax.random.fold_in(key, first + index))
+            return x
+
+        blocks = list(self.blocks)
+        # Every second block is shifted, so it is pairs that repeat.
+        pairs = [blocks[first : first + 2] for first in range(0, len(blocks), 2)]
+        scan = not tracing_for_cpu() if self.scan is None else self.scan
+        if not (scan and len(pairs) > 1 and _alike(pairs)):
+            return run(x, blocks, 0)
+        stacked = jax.tree.map(lambda *weights: jnp.stack(weights), *pairs)
+        steps = stacked, 2 * jnp.arange(len(pairs))
+        return jax.lax.scan(lambda x, step: (run(x, *step), None), x, steps)[0]
+
+
+def _alike(pairs: list[list[nnx.Module]]) -> bool:
+    """Whether they differ in nothing but the values of their weights."""
+    kinds = [
+        (jax.tree.structure(pair), list(map(jnp.shape, jax.tree.leaves(pair)))) for pair in pairs
+    ]
+    return all(kind == kinds[0] for kind in kinds)
 
 
 def _apply(block: nnx.Module, x: Tokens, key: PRNGKeyArray | None) -> Tokens:
