@@ -15,17 +15,17 @@ from pear_jax.kernels.backends import describe_backend, requested_backend
 
 
 def phases(workload: Workload, task: str, backend: str, cache: Path) -> dict[str, float]:
-    """Seconds for each phase, starting from nothing in memory or on disk."""
+    """CPU seconds, over all threads, for each phase, starting from nothing in memory or on disk."""
     for entry in cache.iterdir():
         entry.unlink()
-    seconds = {}
+    seconds: dict[str, float] = {}
     for name in ("compiling", "from the cache"):
         jax.clear_caches()
-        start = time.perf_counter()
+        start = time.process_time()
         lowered = workload.trace(task, backend).lower()
-        traced = time.perf_counter()
+        traced = time.process_time()
         lowered.compile()
-        seconds |= {"tracing": traced - start, name: time.perf_counter() - traced}
+        seconds |= {"tracing": traced - start, name: time.process_time() - traced}
     return seconds
 
 
@@ -54,7 +54,7 @@ def main(
         | {phase: Timing.of([run[phase] for run in runs]) for phase in runs[0]}
         for (task, backend), runs in taken.items()
     ]
-    report(rows, out)
+    report(rows, out, clock="CPU time of all threads")
 
 
 if __name__ == "__main__":

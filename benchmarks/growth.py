@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.harness import report, time_interleaved
-from benchmarks.workloads import Workload
+from benchmarks.workloads import Workload, temporary_bytes
 from pear_jax.cli.terminal import run_command
 from pear_jax.kernels.backends import requested_backend
 from pear_jax.runs.compilation import enable_compilation_cache
@@ -36,7 +36,7 @@ def main(
             {n: workloads[n].runner(task, program) for n, program in programs.items()}, rounds
         )
         seconds = [timing.median for timing in timings.values()]
-        sizes = [program.memory_analysis().temp_size_in_bytes for program in programs.values()]
+        sizes = [temporary_bytes(program) for program in programs.values()]
         rows += [
             {
                 "task": task,
@@ -50,7 +50,8 @@ def main(
         ]
         if len(cells) > 1:
             for name, values in (("time", seconds), ("memory", sizes)):
-                exponents[f"{task}_{name}_exponent"] = np.polyfit(*np.log([cells, values]), 1)[0]
+                slope, _ = np.polyfit(np.log(cells), np.log(values), 1)
+                exponents[f"{task}_{name}_exponent"] = slope
     report(rows, out, **exponents)
 
 

@@ -9,7 +9,7 @@ import jax
 import tyro
 
 from benchmarks.harness import report, resident_gigabytes
-from benchmarks.workloads import Workload
+from benchmarks.workloads import Workload, temporary_bytes
 from pear_jax.kernels.backends import requested_backend
 from pear_jax.runs.compilation import enable_compilation_cache
 
@@ -24,7 +24,7 @@ def measure(config: str, task: str, backend: str) -> dict[str, object]:
     row = {
         "task": task,
         "back end": backend,
-        "temporaries, GB": program.memory_analysis().temp_size_in_bytes / 1e9,
+        "temporaries, GB": temporary_bytes(program) / 1e9,
         "process's peak, GB": resident_gigabytes(resource.getrusage(resource.RUSAGE_SELF)),
     }
     if device := jax.local_devices()[0].memory_stats():

@@ -105,8 +105,8 @@ class TorchPear:
         bias = self.weights[f"{name}.earth_position_bias"].reshape(1, -1, WINDOW, WINDOW)
         if self.fused:
             added = bias if mask is None else (bias + mask).repeat(len(x), 1, 1, 1)
-            windows = (part.flatten(0, 1) for part in (query, key, value))
-            attended = functional.scaled_dot_product_attention(*windows, added).view_as(value)
+            q, k, v = (part.flatten(0, 1) for part in (query, key, value))
+            attended = functional.scaled_dot_product_attention(q, k, v, added).view_as(value)
         else:
             scores = (query * HEAD_WIDTH**-0.5) @ key.transpose(-1, -2) + bias
             attended = (scores if mask is None else scores + mask).softmax(-1) @ value

@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from benchmarks.harness import report
-from benchmarks.workloads import Workload
+from benchmarks.workloads import Workload, temporary_bytes
 from pear_jax.cli.terminal import run_command
 from pear_jax.training.plan import _tpu_devices
 
@@ -40,7 +40,7 @@ def main(
         rows.append(
             {
                 "back end": backend,
-                "temporaries, GB": program.memory_analysis().temp_size_in_bytes / 1e9,
+                "temporaries, GB": temporary_bytes(program) / 1e9,
                 "moved, GB": program.cost_analysis()["bytes accessed"] / 1e9,
                 "compiling, CPU s": time.process_time() - start,
             }

@@ -78,6 +78,12 @@ class Workload:
         return advance
 
 
+def temporary_bytes(program: jax.stages.Compiled) -> int:
+    """What the compiler sets aside, beyond the program's inputs and outputs."""
+    analysis: Any = program.memory_analysis()
+    return analysis.temp_size_in_bytes
+
+
 def forward(model: nnx.Module, inputs: list[Array]) -> tuple[Array, Array]:
     return model(*inputs)
 

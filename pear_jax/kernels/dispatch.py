@@ -80,7 +80,7 @@ def layer_norm(
 ) -> Float[Array, "*batch c"]:
     suits = x.shape[-1:] == scale.shape == bias.shape and x.shape[-1] % LANES == 0
     norm = calls.layer_norm if suits and _fused_on_cpu(x, scale, bias) else plain.layer_norm
-    return _on_rows(lambda *operands: norm(*operands, jnp.float32(epsilon)), x, scale, bias)
+    return _on_rows(lambda x, a, b: norm(x, a, b, jnp.float32(epsilon)), x, scale, bias)
 
 
 def _on_rows(operation: Callable[..., Array], x: Array, *weights: Array | None) -> Array:

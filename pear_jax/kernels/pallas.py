@@ -76,7 +76,8 @@ class Tiling:
             (self.heads_of(part), self.head_block(all_tokens=index > 0))
             for index, part in enumerate(jnp.unstack(qkv, axis=3))
         ]
-        table = labelled = (None, None)
+        table: tuple[Any, Any] = None, None
+        labelled = table
         if bias is not None:
             runs = self.grid[1] // self.groups
             shape = (None, None, self.queries, self.tokens)
@@ -96,7 +97,7 @@ class Tiling:
     ) -> list[Array]:
         operands, in_specs = zip(*inputs, strict=True)
         shapes, out_specs = zip(*outputs, strict=True)
-        settings = {
+        settings: dict[str, Any] = {
             "tpu": tpu.CompilerParams(dimension_semantics=("parallel",) * 4),
             "gpu": triton.CompilerParams(num_warps=4, num_stages=1),
         }

@@ -31,5 +31,6 @@ def mlp(
 def layer_norm(
     x: Float[Array, "row c"], scale: Float[Array, "c"], bias: Float[Array, "c"], epsilon: ScalarLike
 ) -> Float[Array, "row c"]:
-    standard = jax.nn.standardize(x.astype(jnp.float32), epsilon=epsilon, algorithm="stable")
+    centred = x.astype(jnp.float32) - x.mean(-1, jnp.float32, keepdims=True)
+    standard = centred * jax.lax.rsqrt(jnp.square(centred).mean(-1, keepdims=True) + epsilon)
     return standard.astype(x.dtype) * scale + bias

@@ -2,16 +2,18 @@
 
 import math
 from dataclasses import dataclass
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
-from jaxtyping import Array, Float, Int, Shaped
+from jaxtyping import Array, Float, Int
 
 from pear_jax.layers.elementary import small_normal
 
 Shape = tuple[int, int, int]
 _AXES = (1, 2, 3)
+_Boxed = TypeVar("_Boxed", Array, np.ndarray)
 
 
 def pad_evenly(x: Array, multiples: dict[int, int]) -> Array:
@@ -69,9 +71,8 @@ class LatLonWindows:
     def _padded(self) -> tuple[int, ...]:
         return tuple(np.multiply(self.counts, self.window).tolist())
 
-    def _cut(
-        self, x: Shaped[Array | np.ndarray, "batch level row column c"]
-    ) -> Shaped[Array, "batch window token c"]:
+    def _cut(self, x: _Boxed) -> _Boxed:
+        """From (batch, level, row, column, c) to (batch, window, token, c)."""
         batch, width = len(x), x.shape[-1]
         boxes = (n for pair in zip(self.counts, self.window, strict=True) for n in pair)
         x = x.reshape(batch, *boxes, width).transpose(0, 1, 3, 5, 2, 4, 6, 7)

@@ -38,7 +38,7 @@ _FIRST_STAGE = {"encoder": 0, "processor": 1, "decoder": 3}
 _BLOCKS_PER_STAGE = 6
 
 
-def torch_name(path: tuple[str | int, ...]) -> str:
+def torch_name(path: tuple[object, ...]) -> str:
     """The authors' name for one of our parameters. They cut the coarse blocks into two stages."""
     *module, leaf = map(str, path)
     prefix = ""
@@ -78,7 +78,7 @@ def from_torch_state_dict(arrays: Mapping[str, ArrayLike], nside: int = 64) -> P
     return model
 
 
-def _layout(path: tuple[str | int, ...]) -> Callable[[np.ndarray], np.ndarray]:
+def _layout(path: tuple[object, ...]) -> Callable[[np.ndarray], np.ndarray]:
     """PyTorch puts outputs first, except in transposed convolutions."""
     if path[-1] != "kernel":
         return lambda weight: weight
