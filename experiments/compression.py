@@ -24,11 +24,11 @@ from pear_jax.training import session
 from pear_jax.training.configs import load_config
 
 MODELS = {
-    "field_space": ("Field-Space transformer", "field_space_small", 300),
-    "field_space_conv": ("Field-Space convolutional", "field_space_conv_small", 300),
-    "healpix_autoencoder": ("HEALPix convolutional", "healpix_autoencoder_small", 300),
+    "field_space": ("Field-Space transformer", "field_space_small"),
+    "field_space_conv": ("Field-Space convolutional", "field_space_conv_small"),
+    "healpix_autoencoder": ("HEALPix convolutional", "healpix_autoencoder_small"),
 }
-"""Each one's label, config and steps, which take about the same time."""
+"""Each one's label and config."""
 _BASELINES = {
     "Block averaging": ":",
     "Block averaging of anomalies": (0, (1, 3)),
@@ -71,7 +71,8 @@ def main(
     errors: Errors = defaultdict(dict)
     numbers: dict[int, int] = {}
     for name in models:
-        label, base, steps = MODELS[name]
+        label, base = MODELS[name]
+        steps = load_config(base).training.steps or 1
         for ratio in ratios:
             changes = (
                 f"variables={variable}",

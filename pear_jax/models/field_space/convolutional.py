@@ -24,6 +24,8 @@ from pear_jax.models.field_space.autoencoder import (
 from pear_jax.models.interface import Signature
 
 _fan_in_normal = nnx.initializers.lecun_normal()
+_INPUT_GAIN, _CORRECTION_GAIN = 8.0, 0.02
+"""With a shortcut: scaled anomalies are near 1/8, and what block means miss is smaller still."""
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,7 @@ class ConvolutionalAutoencoder(Autoencoder):
         patched = config.base_level
         self.inputs = zooms.inputs if patched else (zooms.finest,)
         self.stored, self.shortcut = zooms.stored(patched), config.shortcut
+        self.gain = _INPUT_GAIN if config.shortcut else 1.0
         self.outputs = tuple(zoom for zoom in self.inputs if zoom not in self.stored[:-1])
         self.top, self.bottom = zooms.finest - 2 * patched, max(zooms.code - 1, 0)
         last = len(config.widths) - 1
@@ -93,24 +96,27 @@ class ConvolutionalAutoencoder(Autoencoder):
         self.from_code = edge(token_width(self.stored, self.bottom), widths[-1])
         self.decoder_attention = BottleneckAttention(widths[-1], rngs)
         self.up = Ladder(widths[::-1], config.depth, 1, rngs)
-        self.norms = nnx.List([group_norm(width, rngs) for width in (widths[-1], widths[0])])
+        ends = () if config.shortcut else (widths[-1], widths[0])
+        self.norms = nnx.List([group_norm(width, rngs) for width in ends])
         self.write = edge(widths[0], token_width(self.outputs, self.top), final)
 
     def encode(self, x: Float[Array, "field cell"], channels: Int[Array, "field"]) -> Levels:
         x = x.astype(self.offsets.dtype)
-        features = self.down(self.read(tokenise(multiscale.decompose(x, self.inputs), self.top)))
+        tokens = tokenise(multiscale.decompose(x, self.inputs), self.top)
+        features = self.down(self.read(self.gain * tokens))
         features = self.encoder_attention(features + self.offsets[0, channels])
         latent = self._ending(self.to_code, 0, features).reshape(len(x), -1)
         code, zoom = multiscale.decompose(x, self.stored), self.stored[-1]
         return code | {zoom: latent + code[zoom] if self.shortcut else latent}
 
     def decode(self, code: Levels, channels: Int[Array, "field"]) -> Float[Array, "field cell"]:
-        features = self.from_code(tokenise(code, self.bottom)) + self.offsets[1, channels]
-        features = self.up(self.decoder_attention(features))
+        features = self.from_code(self.gain * tokenise(code, self.bottom))
+        features = self.up(self.decoder_attention(features + self.offsets[1, channels]))
         x = recompose(untokenise(self._ending(self.write, 1, features), self.outputs))
         kept = self.stored if self.shortcut else self.stored[:-1]
         return x + sum(to_zoom(code[zoom], self.inputs[-1]) for zoom in kept)
 
     def _ending(self, layer: nnx.Module, side: int, features: Array) -> Array:
-        # Normalising would hide from a correction how large the field is.
-        return layer(features if self.shortcut else jax.nn.silu(self.norms[side](features)))
+        if self.shortcut:
+            return _CORRECTION_GAIN * layer(features)
+        return layer(jax.nn.silu(self.norms[side](features)))
