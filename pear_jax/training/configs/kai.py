@@ -27,8 +27,8 @@ CONFIGS = {
     # A short run has no time to grow the blocks from 1e-6, so they start larger and learn faster.
     "kai_small": Config(
         description="KAI's design and recipe, for a laptop",
-        model=KaiConfig(widths=(16, 24, 32, 24), depths=(1, 1, 2, 1), layer_scale=1.0),
-        training=replace(_RECIPE, steps=3000, batch_size=1, learning_rate=4e-3, warmup_steps=50),
+        model=KaiConfig(widths=(16, 32, 32, 16), depths=(1, 1, 1, 1), layer_scale=1.0),
+        training=replace(_RECIPE, steps=1000, batch_size=1, learning_rate=4e-3, warmup_steps=50),
         grid="72x144",
     ),
 }

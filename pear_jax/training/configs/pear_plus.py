@@ -25,7 +25,7 @@ _SMALL = Config(
     ),
     training=replace(
         _RECIPE,
-        steps=3000,
+        steps=2400,
         batch_size=2,
         learning_rate=6e-3,
         weight_decay=0.3,
