@@ -42,6 +42,7 @@ CONFIGS = _thesis_configs() | {
         training=replace(
             _SMALL.training,
             steps=3000,
+            augment=("mirror",),  # Turned examples teach an equivariant network nothing new.
             stages=(Stage(share=0.96), Stage(share=0.04, rollout=8, learning_rate=1e-3)),
         ),
     ),
