@@ -28,14 +28,14 @@ _PUBLISHED = Training(
 )
 _SMALL = replace(
     _PUBLISHED,
-    steps=1400,
+    steps=1100,
     batch_size=1,
     warmup_steps=50,
     precision="float32",
     stages=(
-        Stage(share=1200, learning_rate=5e-3),
-        Stage(share=120, rollout=6, learning_rate=1e-3),
-        Stage(share=80, rollout=6, learning_rate=1e-3, loss="hse"),
+        Stage(share=1000, learning_rate=5e-3),
+        Stage(share=50, rollout=6, learning_rate=1e-3),
+        Stage(share=50, rollout=6, learning_rate=2e-3, loss="hse"),
     ),
 )
 _SMALL_OPERATOR = SmgnoConfig(width=32, cycles=1, coarsenings=1, blocks=2)
