@@ -4,11 +4,10 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from pear_jax.data.store import Store
-
 from experiments import contest
 from pear_jax.cli.terminal import run_command
 from pear_jax.data.simulator import default_store
+from pear_jax.data.store import Store
 from pear_jax.errors import unknown_name
 from pear_jax.outputs import check_output, staged_output
 from pear_jax.runs.config import Config, Stage

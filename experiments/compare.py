@@ -7,14 +7,14 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from pear_jax.data.store import Store
-from pear_jax.data.store_writer import write_store
-from pear_jax.grids.regrid import regridder
 
 from experiments import contest
 from pear_jax.cli.terminal import run_command
 from pear_jax.data.simulator import default_store
+from pear_jax.data.store import Store
+from pear_jax.data.store_writer import write_store
 from pear_jax.grids import Grid, HealpixGrid, LatLonGrid, parse_grid
+from pear_jax.grids.regrid import regridder
 from pear_jax.outputs import check_output, staged_output
 from pear_jax.progress import track
 from pear_jax.reports.style import figure, pens

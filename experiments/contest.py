@@ -6,8 +6,8 @@ from pathlib import Path
 
 import xarray as xr
 from flax import nnx
-from pear_jax.data.store import Store
 
+from pear_jax.data.store import Store
 from pear_jax.errors import InputError
 from pear_jax.reports.evaluation import write_evaluation
 from pear_jax.reports.style import lead_label, number

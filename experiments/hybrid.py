@@ -85,7 +85,7 @@ def some_stages(config: Config, chosen: slice, init_from: Path | None = None) ->
 
 def table(scores: xr.Dataset) -> str:
     """At day 3 and 500 hPa, but for the errors, which are means over all levels."""
-    at_day_3 = scores.sel(**Z500, lead_hours=72, detail_hours=72)
+    at_day_3 = scores.sel(Z500).sel(lead_hours=72, detail_hours=72)
     rmse, upper = (at_day_3[name].rename(model="source") for name in ("rmse", "rmse_upper"))
     ratio, energy = at_day_3.wind_ratio, at_day_3.kinetic_energy.sel(degree=SMALL_SCALES)
     share = energy.sum("degree") / energy.sel(source="truth").sum("degree")

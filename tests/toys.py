@@ -7,9 +7,9 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from pear_jax.data.store_writer import write_store
 
 from pear_jax.data.fields import Fields
+from pear_jax.data.store_writer import write_store
 from pear_jax.data.times import HOUR, parse_time
 from pear_jax.grids import HealpixGrid
 from pear_jax.models.pear import PearConfig

@@ -72,7 +72,7 @@ def simulate(
         for time, state in track(zip(times, states, strict=False), "Simulating", times.size):
             if not np.isfinite(state).all():
                 raise FloatingPointError(
-                    f"the simulation blew up by {format_time(time)}.\nTry another --seed."
+                    f"the simulation blew up by {format_time(int(time))}.\nTry another --seed."
                 )
             writer.append(np.array([time]), state[None])
     return Store.open(out)

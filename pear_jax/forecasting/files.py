@@ -55,7 +55,7 @@ def _zarr_arrays(path: Path, frame: xr.Dataset, layout: xr.Dataset) -> Iterator[
             chunks=variable.shape,
             dtype="float32",
             fill_value=np.nan,
-            attributes=variable.attrs | {"_ARRAY_DIMENSIONS": variable.dims},
+            attributes=variable.attrs | {"_ARRAY_DIMENSIONS": list(map(str, variable.dims))},
         )
         for name, variable in layout.items()
     }

@@ -130,7 +130,8 @@ _STAND_INS: dict[str, Callable[..., Any] | str] = {
     "torch._utils._rebuild_tensor_v2": _Tensor,
     "torch._utils._rebuild_parameter": lambda tensor, *_: tensor,
     "torch.storage._load_from_bytes": lambda data: _read_stream(io.BytesIO(data)),
-} | {f"torch.{name}Storage": dtype for name, dtype in _STORAGES.items()}
+    **{f"torch.{name}Storage": dtype for name, dtype in _STORAGES.items()},
+}
 
 
 class _Reader(pickle.Unpickler):

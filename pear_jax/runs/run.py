@@ -57,7 +57,7 @@ class TrainingData:
 
     @classmethod
     def from_dict(cls, record: dict[str, Any]) -> Self:
-        typed = {
+        typed: dict[str, Any] = {
             "grid": grid_from_dict(record["grid"]),
             "fields": Fields.from_dict(record["fields"]),
             "train": Period(**record["train"]),
@@ -111,7 +111,7 @@ class Run:
         """Write all but the checkpoints. The record comes last, as it marks a folder as a run."""
         arrays = vars(self.statistics) | {"statics": self.statics, "time_mean": self.time_mean}
         with staged_output(self.path / _ARRAYS, overwrite=True) as path, path.open("wb") as file:
-            np.savez(file, **arrays)
+            np.savez(file, allow_pickle=False, **arrays)
         record = {
             "format_version": FORMAT_VERSION,
             "config": to_settings(self.config),

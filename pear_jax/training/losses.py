@@ -2,6 +2,7 @@
 
 import pkgutil
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +24,7 @@ def channel_losses(
     area_weighted: bool = True,
 ) -> Float[Array, "batch channel"]:
     """Only `crps` looks past the first member."""
+    chex.assert_shape(members, (len(target), None, *target.shape[1:]))  # Or it would broadcast.
     if name in SPECTRAL_LOSSES:
         spectral = pkgutil.resolve_name(f"pear_jax.training.spectral_losses:{name}")
         return spectral(members[:, 0], target, grid)

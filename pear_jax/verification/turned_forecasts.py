@@ -1,11 +1,12 @@
 """How far one run's forecast is from commuting with turns about the polar axis."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from flax import nnx
 from jaxtyping import Array, Float
 
 from pear_jax.forecasting.stepper import appended, folded
@@ -74,7 +75,7 @@ class TurnedForecasts:
         def advance(history: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
             forcing, index = step
             state = self.predictor.stepper(
-                network, history, turn(forcing)[None], folded(keys, index)
+                cast(nnx.Module, network), history, turn(forcing)[None], folded(keys, index)
             )
             return appended(history, state), None
 

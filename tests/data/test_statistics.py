@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from pear_jax.data.store import Store
-from pear_jax.data.store_writer import write_store
 
 from pear_jax.data.fields import Fields
 from pear_jax.data.statistics import measure
+from pear_jax.data.store import Store
+from pear_jax.data.store_writer import write_store
 from pear_jax.errors import InputError
 from pear_jax.grids import HealpixGrid
 

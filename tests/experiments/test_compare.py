@@ -1,8 +1,8 @@
 import pytest
 import xarray as xr
-from pear_jax.data.store_writer import write_store
 
 from experiments import ablation, compare, contest
+from pear_jax.data.store_writer import write_store
 from pear_jax.data.times import HOUR
 from pear_jax.errors import InputError
 from pear_jax.grids import LatLonGrid

@@ -13,11 +13,12 @@ _RECIPE = Training(
     loss="rmse",
 )
 
+_SMALL_NETWORK = PearPlusConfig(
+    width=64, depths=(2, 2, 2), heads=4, patch=16, window=16, fine_attention=False
+)
 _SMALL = Config(
     description="PEAR+ for nside 32 on a laptop",
-    model=PearPlusConfig(
-        width=64, depths=(2, 2, 2), heads=4, patch=16, window=16, fine_attention=False
-    ),
+    model=_SMALL_NETWORK,
     forecast=Forecast(
         history=4,
         increment=True,
@@ -62,7 +63,7 @@ CONFIGS = {
     "pear_plus_small": _SMALL,
     "demo": Config(
         description="The PEAR+ of `pear demo`, for 69 simulated fields at nside 16",
-        model=replace(_SMALL.model, patch=4, depths=(1, 2, 1)),
+        model=replace(_SMALL_NETWORK, patch=4, depths=(1, 2, 1)),
         forecast=Forecast(history=2, increment=True, forcings=("latitude",)),
         training=replace(
             _RECIPE,
