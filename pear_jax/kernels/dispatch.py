@@ -68,19 +68,21 @@ def mlp(
         and _suits_layer(expand.shape[-1], contract, contract_bias)
         and _fused_on_cpu(x, *weights)
     )
-    if fused:
-        return _on_rows(calls.mlp, x, *weights)
-    # Once the scores are gone, the hidden layer is the largest thing that training keeps.
-    recompute = active_backend() == "pallas"
-    return _on_rows(jax.checkpoint(plain.mlp) if recompute else plain.mlp, x, *weights)
+    return _on_rows(calls.mlp if fused else _unfused(plain.mlp), x, *weights)
 
 
 def layer_norm(
     x: Float[Array, "*batch c"], scale: Float[Array, "c"], bias: Float[Array, "c"], epsilon: float
 ) -> Float[Array, "*batch c"]:
     suits = x.shape[-1:] == scale.shape == bias.shape and x.shape[-1] % LANES == 0
-    norm = calls.layer_norm if suits and _fused_on_cpu(x, scale, bias) else plain.layer_norm
+    fused = suits and _fused_on_cpu(x, scale, bias)
+    norm = calls.layer_norm if fused else _unfused(plain.layer_norm)
     return _on_rows(lambda x, a, b: norm(x, a, b, jnp.float32(epsilon)), x, scale, bias)
+
+
+def _unfused(definition: Callable[..., Array]) -> Callable[..., Array]:
+    """Beside the Pallas kernel, keep only the operands for the gradient, as the C++ kernels do."""
+    return jax.checkpoint(definition) if active_backend() == "pallas" else definition
 
 
 def _on_rows(operation: Callable[..., Array], x: Array, *weights: Array | None) -> Array:

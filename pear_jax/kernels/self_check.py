@@ -36,7 +36,8 @@ def check_pallas(tokens: int, width: int, dtype: DTypeLike, biased: bool, masked
 
         return [np.asarray(x, np.float32) for x in jax.tree.leaves(jax.jit(run)(qkv, bias))]
 
-    subject = f"the Pallas kernel, for windows of {tokens} tokens and heads of width {width},"
+    windows = "masked windows" if masked else "windows"
+    subject = f"the Pallas kernel, for {windows} of {tokens} tokens and heads of width {width},"
     # The caller is in the middle of a trace, which another thread knows nothing of.
     with ThreadPoolExecutor(1) as thread:
         expected = thread.submit(results, einsum_attention).result()
