@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from experiments import contest
+from experiments.entries import train_all
 from pear_jax.cli.terminal import run_command
 from pear_jax.data.simulator import default_store
 from pear_jax.data.store import Store
@@ -12,7 +13,6 @@ from pear_jax.errors import unknown_name
 from pear_jax.outputs import check_output, staged_output
 from pear_jax.runs.config import Config, Stage
 from pear_jax.runs.settings import override, to_settings
-from pear_jax.training import session
 from pear_jax.training.configs import load_config
 
 _PEAR = {"model": to_settings(load_config("pear_small").model)}
@@ -42,11 +42,12 @@ def main(
     data: Path | None = None,
     train: str | None = None,
     valid: str | None = None,
-    samples: int = 3000,
+    samples: int = 600,
     lead: str = "3d",
     every: str | None = None,
     variants: tuple[str, ...] = tuple(VARIANTS),
     set: tuple[str, ...] = (),
+    workers: int = 1,
     overwrite: bool = False,
 ) -> None:
     """Train PEAR+ with one choice changed at a time, each on the same number of samples.
@@ -61,6 +62,7 @@ def main(
         every: The time between scored starts; by default all are scored.
         variants: Those to train.
         set: Changes to every config, as key=value.
+        workers: Runs to train at once, on a CPU.
         overwrite: Replace what an earlier ablation left in the folder.
     """
     check_output(out / "results", overwrite)
@@ -68,11 +70,8 @@ def main(
         name: contest.with_samples(override(variant(name), set), samples) for name in variants
     }
     store = Store.open(data) if data else default_store(variant("reference").grid)
-    options: dict[str, Any] = {"train": train, "valid": valid, "overwrite": overwrite}
-    runs = [
-        session.train(config, store.path, out / "runs" / name, **options)
-        for name, config in configs.items()
-    ]
+    entries = [(config, store.path, out / "runs" / name) for name, config in configs.items()]
+    runs = train_all(entries, workers, train=train, valid=valid, overwrite=overwrite)
     scores = contest.score(runs, [store], lead, every)
     with staged_output(out / "results", overwrite) as folder:
         contest.publish(scores, runs, folder)

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from experiments import contest
+from experiments.entries import train_all
 from pear_jax.cli.terminal import run_command
 from pear_jax.data.simulator import default_store
 from pear_jax.data.store import Store
@@ -18,7 +19,6 @@ from pear_jax.grids.regrid import regridder
 from pear_jax.outputs import check_output, staged_output
 from pear_jax.progress import track
 from pear_jax.reports.style import figure, pens
-from pear_jax.training import session
 from pear_jax.training.configs import load_config
 
 MODELS = ("pear_small", "pear_plus_small", "pangu_small", "kai_small")
@@ -33,11 +33,12 @@ def main(
     nside: int = 32,
     train: str | None = None,
     valid: str | None = None,
-    samples: int = 3000,
+    samples: int = 1000,
     lead: str = "3d",
     every: str | None = None,
     models: tuple[str, ...] = MODELS,
     set: tuple[str, ...] = (),
+    workers: int = 1,
     overwrite: bool = False,
 ) -> None:
     """Train each model on the same times and number of samples, and score all on HEALPix.
@@ -54,6 +55,7 @@ def main(
         every: The time between scored starts; by default all are scored.
         models: Named configs or TOML files.
         set: Changes to every config, as key=value.
+        workers: Runs to train at once, on a CPU.
         overwrite: Replace what an earlier comparison left in the folder.
     """
     check_output(out / "results", overwrite)
@@ -65,13 +67,11 @@ def main(
     else:
         healpix, latlon = _regridded(source, HealpixGrid(nside), out, overwrite), source
 
-    runs = []
+    entries = []
     for name, config in configs.items():
         store = healpix if isinstance(parse_grid(config.grid), HealpixGrid) else latlon
-        path = out / "runs" / name
-        runs.append(
-            session.train(config, store.path, path, train=train, valid=valid, overwrite=overwrite)
-        )
+        entries.append((config, store.path, out / "runs" / name))
+    runs = train_all(entries, workers, train=train, valid=valid, overwrite=overwrite)
     scores = contest.score(runs, [healpix, latlon], lead, every)
     with staged_output(out / "results", overwrite) as folder:
         contest.publish(scores, runs, folder)

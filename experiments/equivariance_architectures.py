@@ -6,11 +6,11 @@ python -m experiments.equivariance_architectures [--data STORE --train ... --val
 import sys
 from pathlib import Path
 
+from experiments.entries import train_all
 from experiments.equivariance_sampling import SHORT_RECIPE
 from pear_jax.cli.terminal import run_command
 from pear_jax.data.simulator import simulate
 from pear_jax.reports.equivariance import summary, write_equivariance
-from pear_jax.training import session
 from pear_jax.training.configs import load_config
 from pear_jax.verification.equivariance import measure_equivariance
 
@@ -29,30 +29,30 @@ def main(
     train: str | None = None,
     valid: str | None = None,
     configs: tuple[str, ...] = CONFIGS,
-    steps: int = 400,
-    angle_step: float = 9.0,
+    steps: int = 300,
+    angle_step: float = 15.0,
     samples: int = 2,
+    workers: int = 1,
 ) -> None:
     """Train each architecture alike, one step of the store ahead, and compare them.
 
     Args:
         out: The folder for runs and the report. The same command resumes.
-        data: A store. By default 16 simulated days at nside 16, two hours apart.
+        data: A store. By default 14 simulated days at nside 16, two hours apart.
         train: The training period, START/END. By default all but the last tenth.
         valid: The period to measure on, START/END. By default what follows training.
         configs: The named configs to compare.
         steps: Optimiser steps per run.
         angle_step: Degrees between angles.
         samples: Start times to turn.
+        workers: Runs to train at once, on a CPU.
     """
     recipes = {
         name: load_config(name, *SHORT_RECIPE, f"training.steps={steps}") for name in configs
     }
-    data = data or simulate(out / "2h.zarr", "H16", 16, "2h", truncation=21).path
-    runs = [
-        session.train(config, data, out / Path(name).stem, train=train, valid=valid)
-        for name, config in recipes.items()
-    ]
+    data = data or simulate(out / "2h.zarr", "H16", 14, "2h", truncation=21).path
+    entries = [(config, data, out / Path(name).stem) for name, config in recipes.items()]
+    runs = train_all(entries, workers, train=train, valid=valid)
     result = measure_equivariance(runs, data, valid, angle_step=angle_step, samples=samples)
     report = write_equivariance(result, out / "report", overwrite=True)
     print(f"{summary(result)}\n\nReport: {report}")

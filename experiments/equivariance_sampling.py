@@ -16,12 +16,13 @@ from pear_jax.training.session import train
 from pear_jax.verification.equivariance import measure_equivariance
 
 SHORT_RECIPE = (
+    "forecast.increment=true",
     "training.schedule=cosine",
     "training.learning_rate=2e-3",
     "training.warmup_steps=30",
     "execution.valid_samples=0",
 )
-"""PEAR's constant rate gets nowhere in a few hundred steps. Every model gets this one instead."""
+"""In a few hundred steps PEAR's recipe does not even learn the identity, so all get this one."""
 
 _HELD_OUT_DAYS = 6
 
@@ -29,9 +30,9 @@ _HELD_OUT_DAYS = 6
 def main(
     out: Path = Path("runs/equivariance_sampling"),
     nside: int = 16,
-    times: int = 120,
-    steps: int = 400,
-    angle_step: float = 9.0,
+    times: int = 96,
+    steps: int = 300,
+    angle_step: float = 15.0,
     samples: int = 2,
 ) -> None:
     """Train one PEAR on daily and two on two-hourly simulated states, and compare their errors.

@@ -11,7 +11,7 @@ from typing import Any, Literal
 from pear_jax.errors import InputError, unknown_name
 from pear_jax.models.families import family_config, family_name
 from pear_jax.models.interface import ModelConfig
-from pear_jax.runs.config import Config
+from pear_jax.runs.config import Config, Stage
 
 Settings = dict[str, Any]
 
@@ -61,6 +61,8 @@ def override(config: Config, changes: Mapping[str, Any] | Iterable[str]) -> Conf
             parent.update(to_settings(family_config(str(value))()))
         if isinstance(value, _Typed) and value.startswith(("[{", "{")):
             value = value.read_as(dict)  # Tables are read at once, so that later keys reach in.
+            if name == "stages":
+                value = _decode(tuple[Stage, ...], value, matches[0])
         parent[name] = to_settings(value)
     return from_settings(settings)
 
