@@ -24,11 +24,11 @@ from pear_jax.training import session
 from pear_jax.training.configs import load_config
 
 MODELS = {
-    "field_space": ("Field-Space transformer", "field_space_small"),
-    "field_space_conv": ("Field-Space convolutional", "field_space_conv_small"),
-    "healpix_autoencoder": ("HEALPix convolutional", "healpix_autoencoder_small"),
+    "field_space": ("Field-Space transformer", "field_space_small", 200),
+    "field_space_conv": ("Field-Space convolutional", "field_space_conv_small", 200),
+    "healpix_autoencoder": ("HEALPix convolutional", "healpix_autoencoder_small", 100),
 }
-"""Each one's label and config."""
+"""Each one's label, config and steps: few enough for twelve runs in a quarter of an hour."""
 _BASELINES = {
     "Block averaging": ":",
     "Block averaging of anomalies": (0, (1, 3)),
@@ -71,8 +71,7 @@ def main(
     errors: Errors = defaultdict(dict)
     numbers: dict[int, int] = {}
     for name in models:
-        label, base = MODELS[name]
-        steps = load_config(base).training.steps or 1
+        label, base, steps = MODELS[name]
         for ratio in ratios:
             changes = (
                 f"variables={variable}",
@@ -91,7 +90,6 @@ def main(
                 errors["Its overlapping maps alone"][ratio] = _linear_error(codec, truth)
             for baseline, error in baselines(codec, truth, numbers[ratio]).items():
                 errors[baseline][ratio] = error
-            jax.clear_caches()
 
     order = sorted(errors, key=lambda label: label in _BASELINES)
     rows = [[label, *(number(errors[label][ratio]) for ratio in ratios)] for label in order]

@@ -25,7 +25,7 @@ _RECIPE = Training(
 _CONVOLUTIONAL_RECIPE = replace(_RECIPE, learning_rate=1e-4)
 _SHORT_RECIPE = replace(
     _RECIPE,
-    steps=300,
+    steps=200,
     optimiser="muon",
     learning_rate=2e-3,
     beta2=0.99,
@@ -77,7 +77,7 @@ CONFIGS = {
         model=FieldSpaceConvConfig(
             anomalies=True, sampled_channels=1, widths=(32,), depth=0, shortcut=True
         ),
-        training=replace(_SHORT_RECIPE, steps=400, learning_rate=2e-2),
+        training=replace(_SHORT_RECIPE, steps=2000, learning_rate=2e-2),
     ),
     "healpix_autoencoder_small": replace(
         _SMALL,
@@ -85,7 +85,7 @@ CONFIGS = {
         model=HealpixAutoencoderConfig(
             anomalies=True, sampled_channels=1, widths=(8, 16, 32), depth=0, shortcut=True
         ),
-        training=replace(_SHORT_RECIPE, steps=200, batch_size=1, learning_rate=2e-2),
+        training=replace(_SHORT_RECIPE, steps=2000, batch_size=1, learning_rate=2e-2),
     ),
     "diffusion_small": replace(
         _SMALL,
@@ -98,6 +98,6 @@ CONFIGS = {
             filter_degree=7,
         ),
         forecast=_DAILY,
-        training=replace(_SHORT_RECIPE, steps=1500, loss="l2", learning_rate=1e-2, augment=()),
+        training=replace(_SHORT_RECIPE, steps=1200, loss="l2", learning_rate=1e-2, augment=()),
     ),
 }
