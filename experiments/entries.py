@@ -17,7 +17,7 @@ Entry = tuple[Config, Path, Path]
 
 
 def train_all(entries: list[Entry], workers: int, **options: Any) -> list[Run]:
-    """A small model keeps little more than one core busy, so on a CPU more workers finish sooner."""
+    """A small model keeps little more than one core busy, so more workers finish sooner."""
     if workers < 1:
         raise InputError(f"--workers is {workers}.\nPass 1 or more.")
     train = partial(_train, options=options)
