@@ -52,10 +52,11 @@ def test_resuming_equals_an_unbroken_run(plain, wave_store, tmp_path):
 
 @pytest.mark.parametrize("damage", ["cut", "flip"])
 def test_a_damaged_checkpoint_falls_back_to_the_one_before(plain, copy, wave_store, caplog, damage):
-    largest = max((copy / "checkpoints/12/model").rglob("d/*"), key=lambda p: p.stat().st_size)
-    content = bytearray(largest.read_bytes())
-    content[len(content) // 2] ^= 1
-    largest.write_bytes(content[:10] if damage == "cut" else content)
+    # Every file, since the largest may be a superseded index that is never read.
+    for file in (copy / "checkpoints/12/model").rglob("d/*"):
+        content = bytearray(file.read_bytes())
+        content[len(content) // 2] ^= 1
+        file.write_bytes(content[:10] if damage == "cut" else content)
     train(plain.config, wave_store, copy)
     assert "damaged" in caplog.text
     assert rows(copy) == rows(plain.path)

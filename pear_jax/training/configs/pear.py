@@ -12,7 +12,7 @@ CONFIGS = {
     "pear_small": Config(
         description="PEAR's design and recipe, for nside 32 on a laptop",
         model=PearConfig(depths=(1, 4, 1), heads=3, window=16),
-        training=Training(steps=5000),
+        training=Training(steps=4500),
         grid="H32",
     ),
 }
