@@ -73,7 +73,7 @@ def main(
         (folder / "checks.md").write_text(table, encoding="utf-8")
         _draw(opened, real, made, wanted, found, folder / "generated.png")
     print(table)
-    return any(row[-1] == "no" for row in rows)
+    return int(any(row[-1] == "no" for row in rows))
 
 
 def likeness(fields: Series, training: Series) -> float:
@@ -120,7 +120,7 @@ def _draw(
     run: Run, real: Series, made: Series, wanted: Measures, found: Measures, path: Path
 ) -> None:
     limit, units = 3 * wanted.variance**0.5, run.data.units[0]
-    with figure(8, 3.4) as drawing:
+    with figure(8, 3) as drawing:
         axes = drawing.subplot_mosaic("abs\ncds", width_ratios=(1, 1, 1.1))
         maps = {
             "a": ("Training, first time", real[0]),
@@ -140,6 +140,8 @@ def _draw(
         axes["s"].loglog(degrees, found.spectrum[1:], label="Generated")
         axes["s"].set(xlabel="Degree", title="Power of anomalies")
         axes["s"].legend()
+        for axis in (axes["s"].xaxis, axes["s"].yaxis):
+            axis.set_major_formatter("{x:,g}")
         drawing.savefig(path, dpi=100)
 
 

@@ -1,63 +1,72 @@
-"""A learned linear filter over nearby cells and times.
+"""Linear help for a denoiser that trains briefly: whitening in space, and a filter in time.
 
-The best denoiser of a Gaussian field is such a filter. Attention needs long training to imitate
-one, while these few coefficients settle in some hundreds of steps.
+The best denoiser of Gaussian fields is linear. Attention needs long training to imitate it, while
+these few coefficients settle in some hundreds of steps.
 """
 
 import healpy
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float, Int
 
-from pear_jax.layers.elementary import Linear, gelu
-from pear_jax.layers.multiscale import zoom_of
+from pear_jax.layers.multiscale import cells_at
+from pear_jax.layers.overlap import Fitted
 
-_REACH = 3
-"""In times, either way."""
+Fields = Float[Array, "batch channel time cell"]
+
+_NOISE_TERMS = 5
+_TAPER_CELLS = 9
+"""Covariances fade out over this distance, as a short record cannot tell far ones from chance."""
+_TAP_GAIN = 0.3
+_LEAST_VARIANCE = 1e-3
 
 
 class SpaceTimeFilter(nnx.Module):
-    """For each lag, a polynomial in the smoothing operator, with coefficients for each token."""
+    """Works on the eigenvectors of each channel's covariance, which are its modes."""
 
-    def __init__(self, degree: int, embedding: int, rngs: nnx.Rngs) -> None:
-        self.degree = degree
-        self.hidden = Linear(embedding, embedding, init=nnx.initializers.lecun_normal(), rngs=rngs)
-        taps = (3 * _REACH + 1) * (degree + 1)
-        self.taps = Linear(embedding, taps, init=nnx.initializers.zeros, rngs=rngs)
+    def __init__(self, zoom: int, channels: int, times: int, degree: int) -> None:
+        cells = cells_at(zoom)
+        self.zoom = zoom
+        self.modes = Fitted(jnp.tile(jnp.eye(cells), (channels, 1, 1)))
+        self.deviations = Fitted(jnp.ones((channels, 1, cells)))
+        self.polynomials = Fitted(jnp.ones((channels, cells, degree + 1)))
+        self.taps = nnx.Param(jnp.zeros((2, _NOISE_TERMS, channels, times, times, degree + 1)))
+
+    def fit(self, x: Float[np.ndarray, "channel time cell"]) -> None:
+        """To fields in which each cell has zero mean and unit variance."""
+        centres = np.stack(healpy.pix2vec(2**self.zoom, np.arange(x.shape[-1]), nest=True), axis=-1)
+        chords = np.sqrt(np.maximum(2 - 2 * centres @ centres.T, 0))
+        reach = chords / (_TAPER_CELLS * healpy.nside2resol(2**self.zoom))
+        taper = np.maximum(1 - reach, 0) ** 2 * (1 + reach / 2)
+        values, modes = np.linalg.eigh(x.swapaxes(1, 2) @ x / x.shape[1] * taper)
+        sizes = np.log(np.maximum(values, _LEAST_VARIANCE))
+        sizes = 2 * (sizes - sizes[:, :1]) / (sizes[:, -1:] - sizes[:, :1] + 1e-9) - 1
+        variances = np.square(x @ modes).mean(axis=1, keepdims=True)
+        degree = self.polynomials.shape[-1] - 1
+        self.modes[...] = jnp.asarray(modes, jnp.float32)
+        self.deviations[...] = jnp.sqrt(jnp.maximum(variances, _LEAST_VARIANCE))
+        self.polynomials[...] = jnp.asarray(np.polynomial.chebyshev.chebvander(sizes, degree))
+
+    def whiten(self, x: Fields) -> Fields:
+        return self._to_cells(x @ self.modes[...] / self.deviations[...])
+
+    def colour(self, x: Fields) -> Fields:
+        """Undo `whiten`."""
+        return self._to_cells(x @ self.modes[...] * self.deviations[...])
 
     def __call__(
-        self,
-        x: Float[Array, "*batch time cell"],
-        clean: Bool[Array, "*#batch time"],
-        embedding: Float[Array, "*batch time token c"],
-    ) -> Float[Array, "*batch time cell"]:
-        """Times that are `clean` come first. They deserve more trust, so have their own taps."""
-        times, tokens = embedding.shape[-3:-1]
-        terms = jnp.stack(_chebyshev_terms(jnp.moveaxis(x, -1, 0), self.degree), axis=-1)
-        terms, clean = jnp.moveaxis(terms, 0, -2), clean[..., None, None]
-        padding = [(0, 0)] * (x.ndim - 2) + [(_REACH, _REACH), (0, 0), (0, 0)]
-        known, noisy = (jnp.pad(terms * mask, padding) for mask in (clean, ~clean))
-        lagged = [noisy[..., lag : lag + times, :, :] for lag in range(2 * _REACH + 1)]
-        lagged += [known[..., lag : lag + times, :, :] for lag in range(_REACH)]
-        inputs = jnp.concatenate(lagged, axis=-1)
-        # Without the divisor, one step of the optimiser would move the sum of all taps too far.
-        taps = self.taps(gelu(self.hidden(embedding))) / inputs.shape[-1] ** 0.5
-        by_token = inputs.reshape(*x.shape[:-1], tokens, -1, inputs.shape[-1])
-        return (by_token * taps[..., None, :]).sum(axis=-1).reshape(x.shape)
+        self, x: Fields, noise_level: Float[Array, "batch"], continued: Int[Array, "batch"]
+    ) -> Fields:
+        """Mix the times of each mode. Windows that begin with clean times have their own taps.
 
+        The gains are smooth in the noise level, from 0 to 1, and in the log of the eigenvalue.
+        """
+        waves = jnp.cos(np.pi * noise_level[:, None] * np.arange(_NOISE_TERMS))
+        taps = _TAP_GAIN * jnp.einsum("bn,bnctsd->bctsd", waves, self.taps[...][continued])
+        gains = jnp.einsum("bctsd,cmd->bctsm", taps, self.polynomials[...])
+        mixed = (gains * (x @ self.modes[...])[:, :, None]).sum(axis=3)
+        return self._to_cells(mixed).astype(x.dtype)
 
-def _chebyshev_terms(x: Float[Array, "cell *batch"], degree: int) -> list[Array]:
-    """Of twice the binomial mean of nine cells, less one: that has eigenvalues from -1 to 1."""
-    own = np.arange(len(x))
-    near = healpy.get_all_neighbours(2 ** zoom_of(own), own, nest=True)
-    near = np.where(near < 0, own, near)
-
-    def smooth(x: Array) -> Array:
-        # healpy lists the neighbours across edges and across corners in turn.
-        return x[near[0::2]].sum(axis=0) / 4 + x[near[1::2]].sum(axis=0) / 8 - x / 2
-
-    terms = [x, smooth(x)]
-    while len(terms) <= degree:
-        terms.append(2 * smooth(terms[-1]) - terms[-2])
-    return terms
+    def _to_cells(self, amplitudes: Fields) -> Fields:
+        return jnp.einsum("bctm,cnm->bctn", amplitudes, self.modes[...])

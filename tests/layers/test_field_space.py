@@ -55,17 +55,16 @@ def test_attention_reaches_along_its_axis_only(axis):
     np.testing.assert_array_equal(changed, expected)
 
 
-def test_the_filter_is_linear_and_local():
-    layer = drawn(lambda rngs: SpaceTimeFilter(1, 8, rngs))
-    embedding, impulse = RANDOM.normal(size=(8, 12, 8)).astype("f4"), np.zeros((8, 192), "f4")
-    impulse[1, 100], clean = 1, np.arange(8) < 1
-    response = np.asarray(call(layer, impulse, clean, embedding))
-    times, cells = np.nonzero(response)
-    assert set(times) == {0, 1, 2, 3, 4}
-    assert set(cells) == {100, *healpy.get_all_neighbours(4, 100, nest=True)} - {-1}
-    np.testing.assert_allclose(
-        call(layer, -2 * impulse, clean, embedding), -2 * response, atol=1e-6
-    )
+def test_the_filter_whitens_and_colours():
+    points = np.stack(healpy.pix2vec(2, np.arange(48), nest=True), axis=-1)
+    x = RANDOM.normal(size=(1, 1, 4000, 48)) @ np.exp(8 * (points @ points.T - 1))
+    x = (x / x.std(axis=2)).astype("f4")
+    layer = SpaceTimeFilter(1, channels=1, times=8, degree=2)
+    layer.fit(x[0])
+    white, off_diagonal = np.asarray(layer.whiten(x)), ~np.eye(48, dtype=bool)
+    before, after = (np.abs(np.cov(y[0, 0].T)[off_diagonal]).max() for y in (x, white))
+    assert after < 0.15 < 0.4 < before
+    np.testing.assert_allclose(layer.colour(white), x, atol=1e-4)
 
 
 @pytest.fixture(scope="module")

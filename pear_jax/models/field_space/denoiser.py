@@ -1,5 +1,6 @@
 """The network that denoises a window of compressed fields."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import ClassVar
 
@@ -22,6 +23,7 @@ from pear_jax.layers.multiscale import cells_at, join_levels, split_levels, to_z
 from pear_jax.layers.overlap import Fitted
 from pear_jax.layers.space_time_filter import SpaceTimeFilter
 from pear_jax.models.field_space.autoencoder import Ratio, Zooms, require_at_least
+from pear_jax.models.field_space.schedule import STEPS
 from pear_jax.models.interface import ModelConfig, Signature
 
 Window = Float[Array, "batch channel time number"]
@@ -29,6 +31,7 @@ Window = Float[Array, "batch channel time number"]
 
 _CHANNEL_AXIS, _TIME_AXIS = 1, 2
 _TOKEN_SPAN = 2
+_FINEST_FILTERED_ZOOM = 4
 _LONGEST_STEP_PERIOD = 1e4
 
 
@@ -51,7 +54,7 @@ class DiffusionConfig(ModelConfig):
     calendar_periods: tuple[float, ...] = (1, 7, 30.4375, 365.25)
     """In days."""
     filter_degree: int = 0
-    """Of a linear filter in space and time beside the blocks. The paper has none."""
+    """Above 0, codes are whitened in space and a linear filter helps. The paper has neither."""
 
     def __post_init__(self) -> None:
         require_at_least(self, depth=0, context=1, window=self.context + 1, filter_degree=0)
@@ -60,6 +63,11 @@ class DiffusionConfig(ModelConfig):
 
     def build(self, signature: Signature, rngs: nnx.Rngs) -> "Denoiser":
         zooms = Zooms.of(signature.grid, self.ratio).stored(self.base_level)
+        if self.filter_degree and zooms[-1] > _FINEST_FILTERED_ZOOM:
+            raise InputError(
+                f"the filter's dense matrices are too large for a code at zoom {zooms[-1]}.\n"
+                "Set model.filter_degree=0, or use an autoencoder of a higher ratio."
+            )
         return Denoiser(self, zooms, signature.channels_out, rngs)
 
 
@@ -82,7 +90,9 @@ class Denoiser(nnx.Module):
         self.calendar = Linear(2 * len(config.calendar_periods), EMBEDDING, init=init, rngs=rngs)
         self.calendar_mlp = Mlp(EMBEDDING, EMBEDDING, rngs=rngs)
         degree = config.filter_degree
-        self.filter = SpaceTimeFilter(degree, EMBEDDING, rngs) if degree else None
+        self.filter = (
+            SpaceTimeFilter(zooms[-1], channels, config.window, degree) if degree else None
+        )
         axes = (TOKEN_AXIS, _TIME_AXIS, *([_CHANNEL_AXIS] if channels > 1 else []))
         self.stack = FieldSpaceStack(zooms, token_zoom, config.depth, config.blocks, rngs, axes)
 
@@ -99,18 +109,19 @@ class Denoiser(nnx.Module):
         embedding = self.grid(jnp.arange(x.shape[1]))[:, None] + times[:, None, :, None]
         levels = split_levels(x, self.zooms)
         if self.filter:
-            clean = self.clean_times(continued)[:, None]
-            levels[self.zooms[-1]] += self.filter(levels[self.zooms[-1]], clean, embedding)
+            levels[self.zooms[-1]] += self.filter(levels[self.zooms[-1]], step / STEPS, continued)
         return join_levels(self.stack(levels, embedding)) - x
 
     def clean_times(self, continued: Int[Array, "batch"]) -> Bool[Array, "batch time"]:
         return jnp.arange(self.places.shape[1]) < self.context * continued[:, None]
 
     def standardise(self, codes: Window) -> Window:
-        return (self._summed(codes) - self.centre[...]) / self.scale[...]
+        x = (self._summed(codes) - self.centre[...]) / self.scale[...]
+        return self._on_top(self.filter.whiten, x) if self.filter else x
 
     def restore(self, x: Window) -> Window:
         """Undo `standardise`."""
+        x = self._on_top(self.filter.colour, x) if self.filter else x
         levels = split_levels(x * self.scale[...] + self.centre[...], self.zooms)
         if len(self.zooms) > 1:
             base, top = self.zooms
@@ -123,6 +134,13 @@ class Denoiser(nnx.Module):
         deviation = summed.std(axis=1, keepdims=True)
         self.centre[...] = summed.mean(axis=1, keepdims=True)
         self.scale[...] = jnp.maximum(deviation, 1e-3 * deviation.max(-1, keepdims=True) + 1e-12)
+        if self.filter:
+            standard = (summed - self.centre[...]) / self.scale[...]
+            self.filter.fit(np.asarray(standard)[..., -cells_at(self.zooms[-1]) :])
+
+    def _on_top(self, function: Callable[[Array], Array], x: Window) -> Window:
+        levels, top = split_levels(x, self.zooms), self.zooms[-1]
+        return join_levels(levels | {top: function(levels[top])})
 
     def _summed(self, codes: Window) -> Window:
         """The levels' sum, which has no seams between base cells, and what the base adds to it."""

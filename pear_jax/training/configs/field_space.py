@@ -93,9 +93,9 @@ CONFIGS = {
         model=DiffusionConfig(
             ratio=16,
             blocks=BlockSize(width=32, hidden=64, gate=0.1),
-            depth=2,
+            depth=1,
             calendar_periods=(1, 365.25),
-            filter_degree=7,
+            filter_degree=3,
         ),
         forecast=_DAILY,
         training=replace(_SHORT_RECIPE, steps=1200, loss="l2", learning_rate=1e-2, augment=()),
