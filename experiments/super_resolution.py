@@ -7,7 +7,7 @@ import numpy as np
 
 from experiments.field_space_scoring import Series, caption, first_channel, markdown, rmse, series
 from pear_jax.cli.terminal import run_command
-from pear_jax.compression.codec import SUPER_RESOLUTION_PASSES, Codec
+from pear_jax.compression.codec import Codec
 from pear_jax.data.store import Store
 from pear_jax.grids import HealpixGrid
 from pear_jax.grids.regrid import regridder
@@ -35,21 +35,12 @@ def main(run: Path, data: Path) -> None:
 
 
 def estimates(codec: Codec, coarse: Series) -> dict[str, Series]:
-    zoom, mean = zoom_of(coarse), codec.run.time_mean[0]
-    bilinear = regridder(HealpixGrid(2**zoom), codec.grid, "bilinear")
-    # This baseline has all that the model has beside its weights: the mean, and as many passes.
-    matched = np.broadcast_to(mean, (len(coarse), mean.size))
-    for _ in range(SUPER_RESOLUTION_PASSES):
-        matched = matched + bilinear(coarse - to_zoom(matched, zoom))
-
-    def model(passes: int) -> Series:
-        return np.concatenate([codec.super_resolve(x[None], passes) for x in coarse])
-
+    bilinear = regridder(HealpixGrid(2 ** zoom_of(coarse)), codec.grid, "bilinear")
+    mean = np.broadcast_to(codec.run.time_mean[0], (len(coarse), codec.grid.size))
     return {
         "Bilinear": bilinear(coarse),
-        "Bilinear on anomalies, iterated to match the cell means": matched,
-        "Autoencoder, one pass": model(1),
-        f"Autoencoder, {SUPER_RESOLUTION_PASSES} passes": model(SUPER_RESOLUTION_PASSES),
+        "Bilinear on anomalies, matched to the cell means": codec.matched(mean, coarse),
+        "Autoencoder": np.concatenate([codec.super_resolve(x[None]) for x in coarse]),
     }
 
 

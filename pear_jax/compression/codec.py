@@ -14,6 +14,7 @@ from pear_jax.data.store import Store
 from pear_jax.data.times import format_time
 from pear_jax.errors import InputError
 from pear_jax.grids import HealpixGrid
+from pear_jax.grids.regrid import regridder
 from pear_jax.layers.multiscale import cells_at, join_levels, split_levels, to_zoom, zoom_of
 from pear_jax.models.field_space.autoencoder import Autoencoder, AutoencoderConfig, Zooms
 from pear_jax.runs.run import Run
@@ -23,7 +24,7 @@ State = Float[np.ndarray, "channel cell"]
 Code = Float[np.ndarray, "channel number"]
 """The stored levels side by side, the base first."""
 
-SUPER_RESOLUTION_PASSES = 8
+_SMOOTH_CORRECTIONS = 8
 _CELLS_AT_ONCE = 2**22
 
 
@@ -83,19 +84,18 @@ class Codec:
     def decode(self, code: Code) -> State:
         return self._in_parts(self._decode, code) * self._scale + self._offset
 
-    def super_resolve(self, coarse: State, passes: int = SUPER_RESOLUTION_PASSES) -> State:
-        """A fine state with the cell means `coarse`, and with finer levels from the model.
+    def super_resolve(self, coarse: State) -> State:
+        """A fine state with the cell means `coarse`, and with finer levels from the model."""
+        guess = self.matched(np.broadcast_to(self._offset, (len(coarse), self.grid.size)), coarse)
+        return self.matched(self.decode(self.encode(guess)), coarse)
 
-        The unknown levels start at zero, and each pass through the model improves them.
-        """
-
-        def with_known_means(fine: State) -> State:
-            return fine + to_zoom(coarse - to_zoom(fine, zoom_of(coarse)), self.grid.zoom)
-
-        state = with_known_means(np.broadcast_to(self._offset, (len(coarse), self.grid.size)))
-        for _ in range(passes):
-            state = with_known_means(self.decode(self.encode(state)))
-        return state
+    def matched(self, fine: State, coarse: State) -> State:
+        """Give `fine` the cell means `coarse`. Smoothly, as the model would keep blocks' edges."""
+        zoom = zoom_of(coarse)
+        bilinear = regridder(HealpixGrid(2**zoom), self.grid, "bilinear")
+        for _ in range(_SMOOTH_CORRECTIONS):
+            fine = fine + bilinear(coarse - to_zoom(fine, zoom))
+        return fine + to_zoom(coarse - to_zoom(fine, zoom), self.grid.zoom)
 
     def check_store(self, store: Store) -> None:
         """Refuse a store that this model would turn into nonsense."""
