@@ -15,7 +15,7 @@ from pear_jax.training.session import train
 
 def config(autoencoder, *changes):
     """The filter alone, which is all that Gaussian fields need."""
-    small = "depth=0", "filter_degree=2", "optimiser=adamw", "steps=300", "learning_rate=2e-2"
+    small = "depth=0", "filter_degree=2", "optimiser=adamw", "steps=600", "learning_rate=6e-2"
     quiet = "valid_samples=0", "validate_every=1000", "variables=mean_sea_level_pressure"
     return load_config("diffusion_small", f"autoencoder={autoencoder}", *small, *quiet, *changes)
 
