@@ -42,7 +42,7 @@ def main(
     data: Path | None = None,
     train: str | None = None,
     valid: str | None = None,
-    samples: int = 600,
+    samples: int = 400,
     lead: str = "3d",
     every: str | None = None,
     variants: tuple[str, ...] = tuple(VARIANTS),

@@ -29,9 +29,9 @@ def main(
     train: str | None = None,
     valid: str | None = None,
     configs: tuple[str, ...] = CONFIGS,
-    steps: int = 300,
+    steps: int = 200,
     angle_step: float = 15.0,
-    samples: int = 2,
+    samples: int = 1,
     workers: int = 1,
 ) -> None:
     """Train each architecture alike, one step of the store ahead, and compare them.

@@ -31,9 +31,9 @@ def main(
     out: Path = Path("runs/equivariance_sampling"),
     nside: int = 16,
     times: int = 96,
-    steps: int = 300,
+    steps: int = 200,
     angle_step: float = 15.0,
-    samples: int = 2,
+    samples: int = 1,
 ) -> None:
     """Train one PEAR on daily and two on two-hourly simulated states, and compare their errors.
 
