@@ -125,6 +125,7 @@ def draw(scores: xr.Dataset, path: Path) -> None:
         balance.set(title="Ageostrophic over geostrophic wind, day 3", ylabel="hPa", xlim=0)
         balance.invert_yaxis()
         energy.set(title="Kinetic energy at 500 hPa, day 3", xlabel="degree", ylabel="m²/s²")
+        energy.yaxis.set_major_formatter("{x:g}")
         sheet.legend(lines.values(), lines, loc="outside lower center", ncols=4)
         sheet.savefig(path, dpi=100)
 
