@@ -11,7 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from benchmarks.harness import report
 from benchmarks.workloads import Workload, temporary_bytes
 from pear_jax.cli.terminal import run_command
-from pear_jax.training.plan import _tpu_devices
+from pear_jax.training.plan import tpu_devices
 
 
 def main(
@@ -29,7 +29,7 @@ def main(
         out: Where to write the figures.
     """
     jax.config.update("jax_enable_compilation_cache", False)
-    chip = _tpu_devices(topology)[0]
+    chip = tpu_devices(topology)[0]
     mesh = Mesh(np.array([chip]), "chip")
     workload, rows = Workload(config), []
     for backend in backends:

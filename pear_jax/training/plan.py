@@ -79,7 +79,7 @@ def plan(
     """
     enable_compilation_cache()
     config = load_config(config)
-    devices = _tpu_devices(topology) if topology else jax.devices()
+    devices = tpu_devices(topology) if topology else jax.devices()
     store: Any = Store.open(data) if data else _BlankStore(config)
     everything = Period(int(store.times[0]), int(store.times[-1]))
     task = task_for(draft_run(Path(), config, store, everything, None))
@@ -141,7 +141,7 @@ def _traced(steps: Steps, stage: Stage, example: dict[str, np.ndarray]) -> Any:
     return steps.train.trace(stage, state, batch, step, rate, stop)
 
 
-def _tpu_devices(topology: str) -> Sequence[Any]:
+def tpu_devices(topology: str) -> Sequence[Any]:
     """Devices that can be compiled for and not run on."""
     if not re.fullmatch(r"v\d\w*:\d+(x\d+){1,2}", topology):
         raise InputError(f"{topology!r} is not a TPU topology.\nWrite it like v5e:2x2 or v4:2x2x2.")
