@@ -28,7 +28,7 @@ MODELS = {
     "field_space_conv": ("Field-Space convolutional", "field_space_conv_small", 200),
     "healpix_autoencoder": ("HEALPix convolutional", "healpix_autoencoder_small", 100),
 }
-"""Each one's label, config and steps: few enough for twelve runs in a quarter of an hour."""
+"""Each one's label, config and steps: so few that compiling takes much of the time."""
 _BASELINES = {
     "Block averaging": ":",
     "Block averaging of anomalies": (0, (1, 3)),
@@ -136,7 +136,12 @@ def _draw(errors: Errors, units: str, path: Path) -> None:
     with figure(7, 3.6) as drawing, staged_output(path, overwrite=True) as staging:
         axes = drawing.subplots()
         for label, row in errors.items():
-            grey = {"color": FAINT, "linestyle": _BASELINES.get(label), "linewidth": 1}
+            grey = {
+                "color": FAINT,
+                "linestyle": _BASELINES.get(label),
+                "linewidth": 1,
+                "marker": "_",
+            }
             style = grey if label in _BASELINES else {"marker": "o", "markersize": 3}
             axes.plot(list(row), list(row.values()), label=label, **style)
         axes.set_xscale("log", base=4)
