@@ -76,7 +76,7 @@ def some_stages(config: Config, chosen: slice, init_from: Path | None = None) ->
         config.training,
         stages=tuple(phase.stage for phase in kept),
         steps=sum(len(phase.steps) for phase in kept),
-        init_from=str(init_from) if init_from else None,
+        init_from=str(init_from.resolve()) if init_from else None,
     )
     # Only the last weights are used, so validating would cost a compilation for nothing.
     execution = dataclasses.replace(config.execution, valid_samples=0)
