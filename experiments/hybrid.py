@@ -24,7 +24,7 @@ from pear_jax.verification.evaluate import evaluate
 
 TRAIN = "2001-01-01/2001-03-11"
 VALID = "2001-03-12/2001-03-25"
-"""Served to choose the configs."""
+"""For choosing settings, with --period."""
 TEST = "2001-03-29/2001-04-20"
 SMALL_SCALES = slice(16, None)
 Z500 = {"field": "geopotential at 500 hPa", "region": "global"}
