@@ -20,7 +20,6 @@ _PEAR = {"model": to_settings(load_config("pear_small").model)}
 VARIANTS: dict[str, dict[str, Any]] = {
     "reference": {},
     "with_rollouts": {"training.stages": load_config("pear_plus_small").training.stages},
-    "with_averaging": {"training.average": 0.99},
     "no_increment": {"forecast.increment": False},
     "one_input_time": {"forecast.history": 1},
     "no_forcings": {"forecast.forcings": ()},
