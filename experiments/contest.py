@@ -1,11 +1,9 @@
 """Train several configs on equal budgets and score them together."""
 
-import math
 from collections.abc import Sequence
 from pathlib import Path
 
 import xarray as xr
-from flax import nnx
 
 from pear_jax.data.store import Store
 from pear_jax.errors import InputError
@@ -14,7 +12,6 @@ from pear_jax.reports.style import lead_label, number
 from pear_jax.runs.config import Config
 from pear_jax.runs.run import Run
 from pear_jax.runs.settings import override
-from pear_jax.runs.weights import shapes_of
 from pear_jax.verification.evaluate import evaluate
 
 _TABLE_HOURS = (6, 24, 72)
@@ -55,7 +52,7 @@ def headline_fields(scores: xr.Dataset) -> list[str]:
 def table(scores: xr.Dataset, field: str, runs: Sequence[Run]) -> str:
     """One field's global RMSE in Markdown, with half the width of each 95% interval."""
     scores = scores.sel(field=field, region="global")
-    sizes = {run.name: f"{_parameters(run):,}" for run in runs}
+    sizes = {run.name: f"{run.count_parameters():,}" for run in runs}
     leads = scores.lead_hours.values.tolist()
     hours = [lead for lead in leads if lead in _TABLE_HOURS or lead == leads[-1]]
     header = ["Model", "Parameters", *map(lead_label, hours)]
@@ -65,10 +62,6 @@ def table(scores: xr.Dataset, field: str, runs: Sequence[Run]) -> str:
         rows.append([model, sizes.get(model, ""), *map(_with_interval, at_leads)])
     lines = "\n".join(f"| {' | '.join(row)} |" for row in rows)
     return f"RMSE of {field} in {scores.units.item()}{simulated_mark(scores)}:\n\n{lines}\n"
-
-
-def _parameters(run: Run) -> int:
-    return sum(map(math.prod, shapes_of(run.abstract_model(), nnx.Param).values()))
 
 
 def _with_interval(scores: xr.Dataset) -> str:

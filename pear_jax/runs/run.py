@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -151,6 +152,9 @@ class Run:
         """The network with shapes in place of weights."""
         return nnx.eval_shape(lambda: self.config.model.build(self.signature, nnx.Rngs(0)))
 
+    def count_parameters(self) -> int:
+        return sum(map(math.prod, shapes_of(self.abstract_model(), nnx.Param).values()))
+
     def model(self, checkpoint: Which = "latest") -> nnx.Module:
         """The trained network, with the averaged weights if training kept an average."""
         template = self.abstract_model()
@@ -163,10 +167,9 @@ class Run:
 
     def describe(self) -> str:
         data, steps = self.data, self.checkpoints.steps()
-        parameters = sum(map(np.prod, shapes_of(self.abstract_model(), nnx.Param).values()))
         lines = {
             "run": f"{self.path} (format {FORMAT_VERSION})",
-            "model": f"{family_name(self.config.model)}, {int(parameters):,} parameters",
+            "model": f"{family_name(self.config.model)}, {self.count_parameters():,} parameters",
             "grid": data.grid,
             "variables": ", ".join(data.fields.variables),
             "levels": ", ".join(f"{level:g}" for level in data.fields.levels) or "none",
