@@ -16,7 +16,8 @@ def check_output(path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = (
     target = Path(path).resolve()
     if not target.exists() or (target.is_dir() and not any(target.iterdir())):
         return
-    for kept in (*inputs, Path.cwd(), Path.home()):
+    home = os.path.expanduser("~")  # noqa: PTH111 - Path.home() raises for a user without one.
+    for kept in (*inputs, Path.cwd(), home):
         if Path(kept).resolve().is_relative_to(target):
             raise InputError(f"writing {path} would remove {kept}.\nChoose another --out.")
     if not overwrite:

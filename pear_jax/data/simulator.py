@@ -3,12 +3,11 @@
 import hashlib
 import json
 import logging
-import os
 from contextlib import suppress
-from pathlib import Path
 
 import numpy as np
 
+from pear_jax.cache import cache_folder
 from pear_jax.data.fields import PEAR_FIELDS, Fields
 from pear_jax.data.store import Store
 from pear_jax.data.store_writer import write_store
@@ -81,9 +80,8 @@ def simulate(
 def default_store(grid: Grid | str, days: float = 60, step: str = "6h") -> Store:
     """The simulation with seed 0, made once and kept in the user's cache folder."""
     grid = parse_grid(grid)
-    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     name = _digest(grid_to_dict(grid), float(days), parse_duration(step))
-    return simulate(home / "pear-jax" / "simulated" / f"{name}.zarr", grid, days, step)
+    return simulate(cache_folder("simulated") / f"{name}.zarr", grid, days, step)
 
 
 def _made_before(path: PathLike, identity: str, count: int) -> Store | None:

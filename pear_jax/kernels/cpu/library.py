@@ -16,6 +16,8 @@ import jax
 import jaxlib
 from numpy._core._multiarray_umath import __cpu_features__ as cpu_features
 
+from pear_jax.cache import cache_folder
+
 logger = logging.getLogger(__name__)
 
 KERNELS = ("attention", "linear", "mlp", "layer_norm")
@@ -58,8 +60,7 @@ def load_kernels() -> str | None:
 
 def _open(instructions: str) -> ctypes.CDLL:
     flags = [*FLAGS, *(FEATURE_FLAGS[feature] for feature in INSTRUCTIONS[instructions])]
-    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))  # noqa: PTH111
-    cached = home / "pear-jax" / "kernels" / f"{_fingerprint(flags)}.so"
+    cached = cache_folder("kernels") / f"{_fingerprint(flags)}.so"
     try:
         return ctypes.CDLL(str(cached))
     except OSError:  # Not built yet, or damaged.
