@@ -10,19 +10,36 @@ from jaxtyping import Int
 from pear_jax.data.store import aligned_empty
 
 Arrays = dict[str, np.ndarray]
+Indices = Int[np.ndarray, "batch"]
+Randoms = Sequence[np.random.Generator]
 
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """A task's examples. `load` runs in threads, so it uses NumPy only."""
+    """A task's examples. `load` runs in threads, so it uses NumPy only.
+
+    It gives a whole batch, so that states can be read straight into their place in it.
+    """
 
     times: Int[np.ndarray, "sample"]
-    load: Callable[[int, np.random.Generator], Arrays]
+    load: Callable[[Indices, Randoms], Arrays]
     dropped: int = 0
     """Examples lost to gaps in the time axis."""
 
     def __len__(self) -> int:
         return self.times.size
+
+
+def one_by_one(
+    load: Callable[[int, np.random.Generator], Arrays],
+) -> Callable[[Indices, Randoms], Arrays]:
+    """Load batches by joining single examples, which costs one more copy."""
+
+    def load_batch(indices: Indices, randoms: Randoms) -> Arrays:
+        loaded = [load(index, random) for index, random in zip(indices, randoms, strict=True)]
+        return {name: _stacked([np.asarray(one[name]) for one in loaded]) for name in loaded[0]}
+
+    return load_batch
 
 
 def shuffled_batches(samples: int, batch_size: int, seed: int) -> grain.MapDataset:
@@ -45,9 +62,8 @@ def load_batches(
     """
 
     def load(step: int) -> Arrays:
-        indices = batches[step]
-        loaded = [samples.load(indices[r], np.random.default_rng([seed, step, r])) for r in rows]
-        return {name: _stacked([np.asarray(one[name]) for one in loaded]) for name in loaded[0]}
+        randoms = [np.random.default_rng([seed, step, row]) for row in rows]
+        return samples.load(np.take(batches[step], rows), randoms)
 
     options = grain.ReadOptions(num_threads=threads, prefetch_buffer_size=threads)
     dataset = grain.MapDataset.range(steps.start, steps.stop).map(load).to_iter_dataset(options)
@@ -59,6 +75,4 @@ def load_batches(
 
 
 def _stacked(arrays: list[np.ndarray]) -> np.ndarray:
-    if len(arrays) == 1:
-        return arrays[0][None]
     return np.stack(arrays, out=aligned_empty((len(arrays), *arrays[0].shape), arrays[0].dtype))

@@ -1,8 +1,8 @@
 import numpy as np
 
-from pear_jax.data.loader import Samples, load_batches, shuffled_batches
+from pear_jax.data.loader import Samples, load_batches, one_by_one, shuffled_batches
 
-SAMPLES = Samples(np.arange(10), lambda index, random: {"x": np.array([index, random.random()])})
+SAMPLES = Samples(np.arange(10), one_by_one(lambda index, random: {"x": [index, random.random()]}))
 
 
 def loaded(steps, rows):

@@ -85,8 +85,19 @@ def test_loader_threads_touch_no_device(wave_run, wave_store):
         samples = task_for(wave_run).samples(
             Store.open(wave_store), wave_run.data.train, Stage(), True
         )
-        example = samples.load(0, np.random.default_rng(0))
+        example = samples.load(np.array([0]), [np.random.default_rng(0)])
     assert {type(array) for array in example.values()} == {np.ndarray}
+
+
+def test_a_batch_holds_the_examples_that_hosts_load_alone(wave_run, wave_store):
+    samples = task_for(wave_run).samples(Store.open(wave_store), wave_run.data.train, Stage(), True)
+
+    def loaded(*indices):
+        return samples.load(np.array(indices), [np.random.default_rng(i) for i in indices])
+
+    batch = loaded(5, 0, 3, 2)
+    for row, index in enumerate((5, 0, 3, 2)):
+        np.testing.assert_equal({name: x[[row]] for name, x in batch.items()}, loaded(index))
 
 
 def test_a_rollout_of_400_steps_holds_as_much_on_the_device_as_one_of_4(wave_run, wave_store):

@@ -9,7 +9,7 @@ from flax import nnx
 from jaxtyping import Array, Float, Int, Key
 
 from pear_jax.compression.codec import field_offset
-from pear_jax.data.loader import Arrays, Samples
+from pear_jax.data.loader import Arrays, Samples, one_by_one
 from pear_jax.data.store import Store
 from pear_jax.data.times import Period
 from pear_jax.errors import InputError
@@ -67,7 +67,7 @@ class AutoencoderTask(Task):
             (x,) = symmetries.apply(random, (x, fields.mirror_signs[channels]))
             return {"fields": x, "channels": channels}
 
-        return Samples(store.times[indices[:, 0]], load)
+        return Samples(store.times[indices[:, 0]], one_by_one(load))
 
     def loss(
         self,

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Key
 
 from pear_jax.compression.codec import Codec, autoencoder_config
 from pear_jax.compression.generation import AUTOENCODER_FOLDER, calendar_phases
-from pear_jax.data.loader import Arrays, Samples
+from pear_jax.data.loader import Arrays, Samples, one_by_one
 from pear_jax.data.store import Store
 from pear_jax.data.times import Period
 from pear_jax.errors import InputError
@@ -71,7 +71,7 @@ class DiffusionTask(Task):
             phases = calendar_phases(store.times[window], store.calendar, self.config)
             return {"codes": codes[window - first].swapaxes(0, 1), "phases": phases}
 
-        return Samples(store.times[sequences[:, 0]], load, dropped)
+        return Samples(store.times[sequences[:, 0]], one_by_one(load), dropped)
 
     def example(self, store: Store, stage: Stage) -> Arrays:
         config, data = self.config, self.run.data

@@ -6,7 +6,7 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float
 
-from pear_jax.data.loader import Arrays, Samples
+from pear_jax.data.loader import Arrays, Indices, Randoms, Samples
 from pear_jax.data.store import Store
 from pear_jax.data.times import Period
 from pear_jax.errors import InputError
@@ -50,12 +50,16 @@ class ForecastTask(Task):
         symmetries = Symmetries(store.grid, run.config.training.augment if training else ())
         signs = run.data.fields.mirror_signs
 
-        def load(index: int, random: np.random.Generator) -> Arrays:
-            states = store.read(sequences[index], run.data.fields)
-            forcings = run.forcings(store.times[sequences[index, self.history - 1 : -1]])
-            states, forcings = symmetries.apply(
-                random, (states, signs), (forcings, run.forcings.mirror_signs)
-            )
+        def load(indices: Indices, randoms: Randoms) -> Arrays:
+            chosen = sequences[indices]
+            states = store.read(chosen.ravel(), run.data.fields)
+            states = states.reshape(*chosen.shape, *states.shape[1:])
+            starts = store.times[chosen[:, self.history - 1 : -1]]
+            forcings = np.stack([run.forcings(times) for times in starts])
+            for row, random in enumerate(randoms):
+                states[row], forcings[row] = symmetries.apply(
+                    random, (states[row], signs), (forcings[row], run.forcings.mirror_signs)
+                )
             return {"states": states, "forcings": forcings}
 
         return Samples(store.times[sequences[:, self.history - 1]], load, dropped)

@@ -10,7 +10,7 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Int
 
-from pear_jax.data.loader import Arrays, Samples
+from pear_jax.data.loader import Arrays, Indices, Randoms, Samples
 from pear_jax.data.store import Store
 from pear_jax.data.store_writer import write_store
 from pear_jax.data.times import Period
@@ -59,9 +59,9 @@ class HybridTask(ForecastTask):
         decided_by_first_host(lambda: self._fill_cache(path, store, samples.times))
         cache = Store.open(path)
 
-        def load(index: int, random: np.random.Generator) -> Arrays:
-            change = cache.read([index], self.stepper.core.fields)
-            return samples.load(index, random) | {"core_change": change}
+        def load(indices: Indices, randoms: Randoms) -> Arrays:
+            changes = cache.read(indices, self.stepper.core.fields)
+            return samples.load(indices, randoms) | {"core_change": changes[:, None]}
 
         return dataclasses.replace(samples, load=load)
 

@@ -56,7 +56,8 @@ class Task(abc.ABC):
         """One example, for its shapes."""
         first = store.times[self.sequences(store, self.run.data.train, stage)[0][0]]
         samples = self.samples(store, Period(int(first[0]), int(first[-1])), stage, False)
-        return samples.load(0, np.random.default_rng(0))
+        batch = samples.load(np.array([0]), [np.random.default_rng(0)])
+        return {name: array[0] for name, array in batch.items()}
 
     def sequences(
         self, store: Store, period: Period, stage: Stage
