@@ -1,0 +1,52 @@
+"""Files that a release wrote must open, whole, in every later one.
+
+`format_1.zip` is from commit 258babe and is never made again; a new format gets a new archive.
+It holds a store of `toys.waves`, two runs of four steps, and what that release made with them.
+"""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import pear_jax
+from pear_jax.data.store import Store
+from pear_jax.data.times import HOUR
+from tests.toys import FIELDS, GRID, RICH, START, rows, tiny_config, waves
+
+
+@pytest.fixture(autouse=True)
+def released(tmp_path, monkeypatch):
+    shutil.unpack_archive(Path(__file__).with_name("format_1.zip"), tmp_path)
+    monkeypatch.chdir(tmp_path)
+
+
+def test_a_store_reads_as_it_was_written():
+    store = Store.open("waves.zarr")
+    assert (store.grid, store.fields) == (GRID, FIELDS)
+    np.testing.assert_array_equal(store.times, START + 6 * HOUR * np.arange(8))
+    np.testing.assert_allclose(store.read(range(8)), waves(store.times), rtol=1e-6, atol=1e-5)
+
+
+def test_a_run_makes_the_forecast_that_it_made():
+    pear_jax.forecast("forecaster", "waves.zarr", "again.nc", lead="12h")
+    again, released = (xr.load_dataset(name) for name in ("again.nc", "forecast.nc"))
+    xr.testing.assert_allclose(again, released, rtol=1e-6, atol=1e-4)
+
+
+def test_a_run_resumes():
+    before = rows("forecaster")
+    config = tiny_config(*RICH, "valid_samples=0", "batch_size=1", "steps=6")
+    pear_jax.train(config, "waves.zarr", "forecaster")
+    after = rows("forecaster")
+    assert after[:4] == before
+    assert [row["step"] for row in after[4:]] == [5, 6]
+
+
+def test_a_compressed_file_decodes_as_it_did():
+    pear_jax.decompress("autoencoder", "waves.pfs", "again.zarr")
+    again, released = (xr.load_dataset(name) for name in ("again.zarr", "restored.zarr"))
+    xr.testing.assert_allclose(again, released, rtol=1e-6)
+    assert again.attrs == released.attrs
