@@ -24,11 +24,16 @@ from pear_jax.training import session
 from pear_jax.training.configs import load_config
 
 MODELS = {
-    "field_space": ("Field-Space transformer", "field_space_small", 200),
-    "field_space_conv": ("Field-Space convolutional", "field_space_conv_small", 200),
-    "healpix_autoencoder": ("HEALPix convolutional", "healpix_autoencoder_small", 100),
+    "field_space": ("Field-Space transformer with overlapping maps", "field_space_small", ()),
+    "field_space_plain": (
+        "Field-Space transformer",
+        "field_space_small",
+        ("overlap=0", "steps=2000", "learning_rate=5e-3"),
+    ),
+    "field_space_conv": ("Field-Space convolutional", "field_space_conv_small", ()),
+    "healpix_autoencoder": ("HEALPix convolutional", "healpix_autoencoder_small", ()),
 }
-"""Each one's label, config and steps: so few that compiling takes much of the time."""
+"""Each one's label, config and changes to it. The last three are the paper's designs."""
 _BASELINES = {
     "Block averaging": ":",
     "Block averaging of anomalies": (0, (1, 3)),
@@ -52,7 +57,7 @@ def main(
     effort: float = 1.0,
     set: tuple[str, ...] = (),
 ) -> None:
-    """Train each small autoencoder briefly at each ratio, and score it on held-out times.
+    """Train each small autoencoder at each ratio, and score it on held-out times.
 
     Args:
         data: A HEALPix store.
@@ -71,14 +76,11 @@ def main(
     errors: Errors = defaultdict(dict)
     numbers: dict[int, int] = {}
     for name in models:
-        label, base, steps = MODELS[name]
+        label, base, own = MODELS[name]
+        steps = math.ceil(effort * (load_config(base, *own).training.steps or 0))
+        shared = f"variables={variable}", "valid_samples=0", f"validate_every={10**6}"
         for ratio in ratios:
-            changes = (
-                f"variables={variable}",
-                f"ratio={ratio}",
-                f"steps={math.ceil(steps * effort)}",
-            )
-            config = load_config(base, *changes, "valid_samples=0", f"validate_every={10**6}", *set)
+            config = load_config(base, *own, *shared, f"ratio={ratio}", f"steps={steps}", *set)
             started = time.process_time()
             run = session.train(config, data, out / f"{name}_{ratio}", train=train, valid=valid)
             _log.info("%s took %.0f CPU-seconds.", run.name, time.process_time() - started)
@@ -87,7 +89,7 @@ def main(
             errors[label][ratio] = rmse(rebuilt, truth)
             numbers[ratio] = max(codec.numbers, numbers.get(ratio, 0))
             if getattr(config.model, "overlap", 0):
-                errors["Its overlapping maps alone"][ratio] = _linear_error(codec, truth)
+                errors["The overlapping maps alone"][ratio] = _linear_error(codec, truth)
             for baseline, error in baselines(codec, truth, numbers[ratio]).items():
                 errors[baseline][ratio] = error
 

@@ -60,7 +60,7 @@ def test_the_tables_baselines_agree_with_healpy(smooth_store, tmp_path, capsys):
     truncated = error(lambda x: healpy.alm2map(healpy.map2alm(x, 7, pol=False), 8))
     assert errors["Harmonic truncation"] == [truncated]
     assert errors["Block averaging"] == [error(lambda x: healpy.ud_grade(healpy.ud_grade(x, 2), 8))]
-    assert errors["Field-Space transformer"][0] < errors["Block averaging"][0] / 2
+    assert errors[compression.MODELS["field_space"][0]][0] < errors["Block averaging"][0] / 2
 
     super_resolution.main(tmp_path / "field_space_16", smooth_store.path)
     places = healpy.pix2ang(8, np.arange(768))
