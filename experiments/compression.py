@@ -9,6 +9,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from matplotlib.ticker import LogLocator
 
 from experiments.field_space_scoring import Series, caption, first_channel, markdown, rmse, series
 from pear_jax.cli.terminal import run_command
@@ -135,21 +136,18 @@ def _linear_error(codec: Codec, truth: Series) -> float:
 
 
 def _draw(errors: Errors, units: str, path: Path) -> None:
-    with figure(7, 3.6) as drawing, staged_output(path, overwrite=True) as staging:
+    with figure(9, 4.5) as drawing, staged_output(path, overwrite=True) as staging:
         axes = drawing.subplots()
         for label, row in errors.items():
-            grey = {
-                "color": FAINT,
-                "linestyle": _BASELINES.get(label),
-                "linewidth": 1,
-                "marker": "_",
-            }
-            style = grey if label in _BASELINES else {"marker": "o", "markersize": 3}
-            axes.plot(list(row), list(row.values()), label=label, **style)
-        axes.set_xscale("log", base=4)
+            grey = {"color": FAINT, "linestyle": _BASELINES.get(label), "linewidth": 1}
+            style = grey if label in _BASELINES else {}
+            axes.loglog(list(row), list(row.values()), label=label, marker=".", **style)
+        axes.minorticks_off()
         axes.set_xticks(list(row), map(str, row))
-        axes.set(xlabel="Ratio", ylabel=f"RMSE ({units})", ylim=(0, None))
-        drawing.legend(loc="outside right center")
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.yaxis.set_major_formatter("{x:,g}")
+        axes.set(xlabel="Ratio", ylabel=f"RMSE ({units})")
+        drawing.legend(loc="outside right center", handlelength=4)
         drawing.savefig(staging, format="png")
 
 
