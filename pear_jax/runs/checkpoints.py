@@ -5,7 +5,7 @@ import logging
 import os
 import re
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -51,7 +51,8 @@ class Checkpoints:
             for name, arrays in items.items():
                 self._save(staging / name, _with_separator(arrays, "/", "."))
             checksums = {name: _checksum(arrays) for name, arrays in items.items()}
-            record = {"progress": asdict(progress), "checksums": checksums}
+            files = {name: _file_checksums(staging / name) for name in items}
+            record = {"progress": asdict(progress), "checksums": checksums, "files": files}
             (staging / _RECORD).write_text(json.dumps(record, indent=2) + "\n")
         for step in set(self.steps()[:-2]) - {progress.best_step}:
             self._discard(step)
@@ -60,15 +61,11 @@ class Checkpoints:
         folder = (self.folder / str(step)).resolve()
         try:
             record = json.loads((folder / _RECORD).read_text())
-            items = {
-                name: _with_separator(_checkpointer().restore(folder / name), ".", "/")
-                for name in names
-            }
-            intact = all(_checksum(items[name]) == record["checksums"][name] for name in names)
+            items = _intact_items(folder, record, names)
             progress = Progress(**record["progress"])
         except Exception as error:  # Orbax and TensorStore raise many kinds, and plain Exception.
             raise DamagedCheckpointError(f"{folder} cannot be read") from error
-        if not intact:
+        if items is None:
             raise DamagedCheckpointError(f"{folder} fails its checksum")
         return progress, items
 
@@ -118,6 +115,24 @@ class Checkpoints:
     def _discard(self, step: int) -> None:
         # Renamed first, so that a kill cannot leave half of a checkpoint under its own name.
         remove((self.folder / str(step)).rename(self.folder / f".{step}.discarded"))
+
+
+def _intact_items(folder: Path, record: dict[str, Any], names: Sequence[str]) -> Items | None:
+    items = {}
+    for name in names:
+        # Files first: Orbax prints a traceback for each read that a damaged one leaves pending.
+        files = record.get("files", {}).get(name, {})
+        if not files.items() <= _file_checksums(folder / name).items():
+            return None
+        items[name] = _with_separator(_checkpointer().restore(folder / name), ".", "/")
+        if _checksum(items[name]) != record["checksums"][name]:
+            return None
+    return items
+
+
+def _file_checksums(folder: Path) -> dict[str, int]:
+    files = (path for path in sorted(folder.rglob("*")) if path.is_file())
+    return {path.relative_to(folder).as_posix(): zlib.crc32(path.read_bytes()) for path in files}
 
 
 def _checkpointer() -> Any:

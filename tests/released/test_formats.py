@@ -4,6 +4,7 @@
 It holds a store of `toys.waves`, two runs of four steps, and what that release made with them.
 """
 
+import json
 import shutil
 from pathlib import Path
 
@@ -43,6 +44,15 @@ def test_a_run_resumes():
     after = rows("forecaster")
     assert after[:4] == before
     assert [row["step"] for row in after[4:]] == [5, 6]
+
+
+def test_arrays_are_checked_where_files_have_no_checksums():
+    path = Path("forecaster/checkpoints/4/checkpoint.json")
+    record = json.loads(path.read_text())
+    record["checksums"]["model"] ^= 1
+    path.write_text(json.dumps(record))
+    with pytest.raises(pear_jax.InputError, match="only damaged checkpoints"):
+        pear_jax.load("forecaster")
 
 
 def test_a_compressed_file_decodes_as_it_did():

@@ -52,15 +52,19 @@ def test_resuming_equals_an_unbroken_run(plain, wave_store, tmp_path):
 
 @pytest.mark.parametrize("damage", ["cut", "flip"])
 def test_a_damaged_checkpoint_falls_back_to_the_one_before(plain, copy, wave_store, caplog, damage):
-    # Every file, since the largest may be a superseded index that is never read.
     for file in (copy / "checkpoints/12/model").rglob("d/*"):
         content = bytearray(file.read_bytes())
         content[len(content) // 2] ^= 1
         file.write_bytes(content[:10] if damage == "cut" else content)
     train(plain.config, wave_store, copy)
-    assert "damaged" in caplog.text
+    assert "12 fails its checksum: it is damaged" in caplog.text
     assert rows(copy) == rows(plain.path)
     np.testing.assert_equal(final_weights(copy), final_weights(plain.path))
+
+
+def test_a_stray_file_does_not_spoil_a_checkpoint(copy):
+    (copy / "checkpoints/12/model/.DS_Store").write_bytes(b"finder")
+    assert Run.open(copy).checkpoints.read_latest("model")[0].step == 12
 
 
 def test_resuming_across_a_change_of_rollout_length(wave_store, tmp_path):
