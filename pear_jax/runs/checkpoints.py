@@ -121,8 +121,8 @@ def _intact_items(folder: Path, record: dict[str, Any], names: Sequence[str]) ->
     items = {}
     for name in names:
         # Files first: Orbax prints a traceback for each read that a damaged one leaves pending.
-        files = record.get("files", {}).get(name, {})
-        if not files.items() <= _file_checksums(folder / name).items():
+        written, found = record.get("files", {}).get(name, {}), _file_checksums(folder / name)
+        if any(found[file] != checksum for file, checksum in written.items()):
             return None
         items[name] = _with_separator(_checkpointer().restore(folder / name), ".", "/")
         if _checksum(items[name]) != record["checksums"][name]:
