@@ -11,6 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from pear_jax.data.loader import Samples, shuffled_batches
+from pear_jax.data.notices import counted
 from pear_jax.data.store import Store
 from pear_jax.data.times import format_time
 from pear_jax.kernels import describe_backend
@@ -162,12 +163,11 @@ class Trainer:
     def _announce(self) -> None:
         run, (rows, split) = self.task.run, self.steps.mesh.devices.shape
         _log.info(
-            "%s %s: %s parameters, %d %s fields on %s, steps %d to %d.",
+            "%s %s: %s parameters, %s on %s, steps %d to %d.",
             "Resuming" if self.progress.step else "Training",
             run.path,
             f"{sum(weight.size for weight in self.state.weights.values()):,}",
-            run.data.fields.size,
-            "simulated" if run.data.simulated else "stored",
+            counted(run.data.fields.size, "simulated field" if run.data.simulated else "field"),
             run.data.grid,
             self.progress.step + 1,
             self.total,

@@ -14,6 +14,7 @@ from jax.experimental import topologies
 from jax.sharding import NamedSharding, PartitionSpec
 
 from pear_jax.data.fields import PEAR_FIELDS, Fields
+from pear_jax.data.notices import counted
 from pear_jax.data.store import Store
 from pear_jax.data.times import DAY, GREGORIAN, Period, parse_duration
 from pear_jax.errors import InputError
@@ -57,7 +58,7 @@ class Plan:
     def __str__(self) -> str:
         resident, temporary = self.resident_bytes / 1e9, self.temporary_bytes / 1e9
         lines = {
-            "data": f"{self.fields} fields on {self.grid}",
+            "data": f"{counted(self.fields, 'field')} on {self.grid}",
             "devices": f"{self.devices} x {self.device}, {self.devices_per_sample} per sample",
             "batch": f"{self.batch_size}, with a rollout of {self.rollout}",
             "parameters": f"{self.parameters:,}",
