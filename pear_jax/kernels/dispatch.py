@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from pear_jax.kernels import plain
 from pear_jax.kernels.backends import active_backend
+from pear_jax.kernels.convolution import Images, Kernel, ordered_convolution, plain_convolution
 from pear_jax.kernels.cpu import calls
 from pear_jax.kernels.einsum import einsum_attention
 
@@ -78,6 +79,12 @@ def layer_norm(
     fused = suits and _fused_on_cpu(x, scale, bias)
     norm = calls.layer_norm if fused else _unfused(plain.layer_norm)
     return _on_rows(lambda x, a, b: norm(x, a, b, jnp.float32(epsilon)), x, scale, bias)
+
+
+def convolve(x: Images, kernel: Kernel) -> Images:
+    """Without padding. A kernel of fewer inputs than x has channels works on groups of them."""
+    ordered = kernel.shape[2] == x.shape[-1] and _fused_on_cpu(x, kernel)
+    return (ordered_convolution if ordered else plain_convolution)(x, kernel)
 
 
 def _unfused(definition: Callable[..., Array]) -> Callable[..., Array]:

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float
 
+from pear_jax.kernels import convolve
+
 Image = Float[Array, "batch row column c"]
 
 truncated_normal = nnx.initializers.truncated_normal(0.02)
@@ -61,17 +63,8 @@ class Convolution(nnx.Module):
         kernel = self.kernel[...]
         if self.diagonal:
             kernel *= jnp.eye(x.shape[-1], dtype=kernel.dtype)
-        rows, columns, group, _ = kernel.shape
-        padded = self.padding(x, rows // 2, columns // 2)
-        y = jax.lax.conv_general_dilated(
-            padded,
-            kernel,
-            window_strides=(1, 1),
-            padding="VALID",
-            dimension_numbers=("NHWC", "HWIO", "NHWC"),
-            feature_group_count=x.shape[-1] // group,
-        )
-        return y + self.bias[...]
+        rows, columns = kernel.shape[:2]
+        return convolve(self.padding(x, rows // 2, columns // 2), kernel) + self.bias[...]
 
 
 def coarsen(x: Image) -> Image:

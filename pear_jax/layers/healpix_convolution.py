@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
@@ -10,6 +9,7 @@ from jaxtyping import Array, Float
 
 from pear_jax.grids import HealpixGrid
 from pear_jax.grids.faces import face_cells, neighbour_faces, padded_faces
+from pear_jax.kernels import convolve
 from pear_jax.layers.elementary import Linear, gelu
 from pear_jax.layers.permutation import gather_tokens, permute_tokens
 
@@ -57,13 +57,7 @@ class HealpixConvolution(nnx.Module):
             faces = _images(x, neighbour_faces(grid))
         else:
             faces = pad_faces(x, len(kernel) // 2)
-        y = jax.lax.conv_general_dilated(
-            faces.reshape(-1, *faces.shape[-3:]),
-            kernel,
-            window_strides=(1, 1),
-            padding="VALID",
-            dimension_numbers=("NHWC", "HWIO", "NHWC"),
-        )
+        y = convolve(faces.reshape(-1, *faces.shape[-3:]), kernel)
         nested = np.argsort(face_cells(grid).ravel())
         return permute_tokens(y.reshape(*x.shape[:-1], -1), nested) + self.bias[...]
 

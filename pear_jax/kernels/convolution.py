@@ -1,0 +1,41 @@
+"""Image convolutions, with a gradient that stays fast inside a loop on a CPU.
+
+XLA's fast CPU convolution takes one order of axes. JAX's gradient uses others, which XLA reorders
+everywhere but in a loop's body; so rollouts and accumulation would be ten times slower.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+Images = Float[Array, "batch row column c"]
+Kernel = Float[Array, "rows columns inputs outputs"]
+
+
+def plain_convolution(x: Images, kernel: Kernel, margins: tuple[int, int] = (0, 0)) -> Images:
+    return jax.lax.conv_general_dilated(
+        x,
+        kernel,
+        window_strides=(1, 1),
+        padding=[(margin, margin) for margin in margins],
+        dimension_numbers=("NHWC", "HWIO", "NHWC"),
+        feature_group_count=x.shape[-1] // kernel.shape[2],
+    )
+
+
+@jax.custom_vjp
+def ordered_convolution(x: Images, kernel: Kernel) -> Images:
+    """`plain_convolution` of one group, whose gradients are convolutions in the same order."""
+    return plain_convolution(x, kernel)
+
+
+def _gradients(operands: tuple[Images, Kernel], dy: Images) -> tuple[Images, Kernel]:
+    x, kernel = operands
+    rows, columns = kernel.shape[:2]
+    dx = plain_convolution(dy, jnp.flip(kernel, (0, 1)).swapaxes(2, 3), (rows - 1, columns - 1))
+    # The batch takes the channels' place, so the convolution sums over it.
+    by_input = plain_convolution(x.swapaxes(0, 3), jnp.moveaxis(dy, 0, 2))
+    return dx, jnp.moveaxis(by_input, 0, 2)
+
+
+ordered_convolution.defvjp(lambda *operands: (ordered_convolution(*operands), operands), _gradients)
