@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 
 from pear_jax.cli.terminal import run_command
-from pear_jax.data.ingest import ingest
 from pear_jax.data.simulator import simulate
+from pear_jax.ingestion.ingest import ingest
 from pear_jax.reports.evaluation import write_evaluation
 from pear_jax.reports.style import figure, pens
 from pear_jax.runs.config import Config

@@ -7,6 +7,10 @@ to load and `pear --help` should not wait for it.
 import importlib
 from typing import Any
 
+from pear_jax import released_paths
+
+released_paths.install()
+
 _MODULES = {
     "Core": "forecasting.cores.interface",
     "InputError": "errors",
@@ -19,8 +23,8 @@ _MODULES = {
     "from_torch_state_dict": "models.torch_weights",
     "generate": "compression.generation",
     "import_checkpoint": "runs.importing",
-    "ingest": "data.ingest",
-    "inspect": "data.inspection",
+    "ingest": "ingestion.ingest",
+    "inspect": "ingestion.inspection",
     "load": "forecasting.trained",
     "load_config": "training.configs",
     "measure_equivariance": "verification.equivariance",

@@ -12,7 +12,7 @@ def main(paths: tuple[str, ...], /, all: bool = False, reading: Reading = DEFAUL
         paths: Files, folders, globs or URLs; or one store; or one run.
         all: Check the values of every time, and not only of the first 4 GB.
     """
-    from pear_jax.data.inspection import Inspection, inspect
+    from pear_jax.ingestion.inspection import Inspection, inspect
 
     if len(paths) == 1 and (Path(paths[0]) / "run.json").is_file():
         from pear_jax.runs.run import Run

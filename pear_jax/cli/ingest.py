@@ -45,8 +45,8 @@ def main(
         append: Add later times to the store at --out.
         overwrite: Replace what is at --out.
     """
-    from pear_jax.data.ingest import ingest
-    from pear_jax.data.notices import counted
+    from pear_jax.ingestion.ingest import ingest
+    from pear_jax.wording import counted
 
     if nside is not None and grid is not None:
         raise InputError("--nside and --grid both name the grid.\nPass one of them.")

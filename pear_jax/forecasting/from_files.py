@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from pear_jax.data.initial import open_states
-from pear_jax.data.readers.sources import as_list
-from pear_jax.data.selection import Reading
 from pear_jax.forecasting.trained import load
 from pear_jax.grids import Grid
+from pear_jax.ingestion.initial import open_states
+from pear_jax.ingestion.readers.sources import as_list
+from pear_jax.ingestion.selection import Reading
 from pear_jax.outputs import PathLike, check_output
 from pear_jax.runs.checkpoints import Which
 

@@ -9,7 +9,6 @@ import xarray as xr
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, Int
 
-from pear_jax.data.initial import States, dataset_states
 from pear_jax.data.times import format_duration
 from pear_jax.errors import InputError
 from pear_jax.forecasting.forecast import ForecastJob
@@ -17,6 +16,7 @@ from pear_jax.forecasting.predictor import Predictor
 from pear_jax.forecasting.starts import choose_starts, lead_steps
 from pear_jax.forecasting.stepper import Forcing, History, State, appended, stepper_for
 from pear_jax.grids import Grid, parse_grid
+from pear_jax.ingestion.initial import States, dataset_states
 from pear_jax.outputs import PathLike
 from pear_jax.runs.checkpoints import Which
 from pear_jax.runs.compilation import enable_compilation_cache

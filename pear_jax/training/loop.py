@@ -11,7 +11,6 @@ import numpy as np
 from jax.sharding import Mesh
 
 from pear_jax.data.loader import Samples, shuffled_batches
-from pear_jax.data.notices import counted
 from pear_jax.data.store import Store
 from pear_jax.data.times import format_time
 from pear_jax.kernels import describe_backend
@@ -27,6 +26,7 @@ from pear_jax.training.saving import Saver, from_items
 from pear_jax.training.step import StepReport, Steps
 from pear_jax.training.stopping import StopRequest
 from pear_jax.training.tasks import task_for
+from pear_jax.wording import counted
 
 _VALIDATIONS = 10
 _MOST_STEPS_BETWEEN_VALIDATIONS = 5000

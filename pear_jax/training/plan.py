@@ -14,7 +14,6 @@ from jax.experimental import topologies
 from jax.sharding import NamedSharding, PartitionSpec
 
 from pear_jax.data.fields import PEAR_FIELDS, Fields
-from pear_jax.data.notices import counted
 from pear_jax.data.store import Store
 from pear_jax.data.times import DAY, GREGORIAN, Period, parse_duration
 from pear_jax.errors import InputError
@@ -30,6 +29,7 @@ from pear_jax.training.optimisers import phases
 from pear_jax.training.preparation import draft_run
 from pear_jax.training.step import Steps
 from pear_jax.training.tasks import task_for
+from pear_jax.wording import counted
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ import pytest
 from pear_jax.grids import HealpixGrid, LatLonGrid, parse_grid
 from pear_jax.grids.regrid import regridder
 from pear_jax.grids.rows import RowGrid
-from tests.data.files import pattern
+from tests.ingestion.files import pattern
 
 GAUSSIAN = LatLonGrid.gaussian(24)
 LENGTHS = tuple(20 + 4 * row for row in (*range(12), *range(11, -1, -1)))

@@ -1,0 +1,1 @@
+"""From raw files to states: reading, selecting, cleaning, regridding and appending."""

@@ -1,0 +1,68 @@
+"""Checking that new data continues a store."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from pear_jax.data.fields import channel_name
+from pear_jax.data.store import Store
+from pear_jax.data.times import format_time
+from pear_jax.data.variables import VARIABLES
+from pear_jax.errors import InputError
+from pear_jax.ingestion.assembly import Assembly, difference_beyond_rounding
+from pear_jax.ingestion.request import Request
+
+
+def check_continues(store: Store, assembly: Assembly, request: Request, simulated: bool) -> None:
+    for what, old, new in _properties(store, assembly, request, simulated):
+        if old != new:
+            raise InputError(f"{store.path} has the {what} {old}, not {new}.\nUse a new store.")
+    if not store.appendable:
+        raise InputError(
+            f"{store.path} was rewritten by another tool.\nIngest it into a new store."
+        )
+
+
+def later_times(
+    store: Store,
+    assembly: Assembly,
+    times: Int[np.ndarray, "time"],
+    parts: Int[np.ndarray, "time part"],
+) -> Bool[np.ndarray, "time"]:
+    """Which of `times` to append. Those that the store already has must agree with it."""
+    later = times > (store.times[-1] if store.times.size else np.iinfo(np.int64).min)
+    for time in np.setdiff1d(times[~later], store.times):
+        raise InputError(
+            f"{format_time(time, store.calendar)} is before the end of {store.path}, and only "
+            "later times can be appended.\n"
+            "Narrow --period, or ingest the store and the files together into a new one."
+        )
+    for time, state in zip(times[~later], assembly.means(parts[~later]), strict=True):
+        stored = store.read(np.flatnonzero(store.times == time))[0]
+        for channel, old, new in zip(store.fields.channels, stored, state, strict=True):
+            if difference_beyond_rounding(old, new):
+                raise InputError(
+                    f"{store.path} already has {channel_name(channel)} on "
+                    f"{format_time(time, store.calendar)}, and the values disagree.\n"
+                    "Leave that time out with --period."
+                )
+    return later
+
+
+def _properties(
+    store: Store, assembly: Assembly, request: Request, simulated: bool
+) -> Iterator[tuple[str, object, object]]:
+    fields, origins = assembly.selection.fields, ("real", "simulated")
+    yield "grid", store.grid, assembly.grid
+    yield "variables", store.fields.variables, fields.variables
+    yield "levels", store.fields.levels, fields.levels
+    yield "calendar", store.calendar, assembly.calendar
+    yield "origin", origins[store.simulated], origins[simulated]
+    for key, what, default in (
+        ("regrid_method", "method", "auto"),
+        ("sampling", "values", "instant"),
+    ):
+        yield what, store.attrs.get(key, default), request.attrs.get(key, default)
+    for name in set(fields.variables) - set(VARIABLES):
+        yield f"{name} unit", store.units(name), assembly.selection.series[name][0].units or ""

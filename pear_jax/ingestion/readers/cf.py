@@ -1,0 +1,185 @@
+"""NetCDF and Zarr, read by the CF conventions and by the habits of the main providers."""
+
+import functools
+import itertools
+import re
+from collections.abc import Hashable, Iterator
+
+import numpy as np
+import xarray as xr
+
+from pear_jax.data.store import is_simulated
+from pear_jax.data.units import SPEED, find_unit
+from pear_jax.data.variables import AT_HEIGHT, VARIABLES, Variable, lookup
+from pear_jax.grids import Order
+from pear_jax.ingestion.readers import cf_axes
+from pear_jax.ingestion.readers.blocks import Blocks, FieldReader
+from pear_jax.ingestion.readers.cf_grids import Dims, find_layout, is_axis
+from pear_jax.ingestion.readers.layouts import Layout, UnusableError
+from pear_jax.ingestion.readers.series import MODEL_LEVELS, Contents, Series, Unusable
+
+_STATISTIC = re.compile(r"(?:time|realization): (?:max|min|sum|range|standard_dev|variance|sd|rms)")
+
+
+def add_dataset(contents: Contents, dataset: xr.Dataset, source: str, order: Order | None) -> None:
+    """`dataset` is opened without decoding times."""
+    contents.simulated |= is_simulated(dataset)
+    bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
+    for key, array in dataset.items():
+        variable, name = array.variable, str(key)
+        located = any(is_axis(key, variable, axis) for axis in ("latitude", "longitude"))
+        if key in bounds or located or variable.dtype.kind not in "iufb" or name == "cell_ids":
+            continue
+        known = _meaning(dataset, name)
+        try:
+            if found := find_layout(dataset, key, order):
+                contents.series += list(
+                    _series(dataset, name, known, source, *found, contents.blocks)
+                )
+        except UnusableError as error:
+            contents.unusable.append(
+                Unusable(source, name, known.name if known else name, str(error))
+            )
+
+
+def _meaning(dataset: xr.Dataset, name: str) -> Variable | None:
+    """The table variable that a name stands for, unless the attributes say that it is another."""
+    attrs = dataset.variables[name].attrs
+    standard_name, units = attrs.get("standard_name", "unknown"), str(attrs.get("units", ""))
+    named, standard = lookup(name), lookup(str(standard_name))
+    # A daily maximum has the standard name of the quantity itself.
+    if _STATISTIC.search(f"{attrs.get('cell_methods')} time: {attrs.get('GRIB_stepType')}"):
+        return None
+    if named is None:
+        # Anomalies and the like inherit a standard name, so the variable that is named for it wins.
+        dims = dataset.variables[name].dims
+        rivals = (other for other, array in dataset.items() if array.dims == dims)
+        return None if any(lookup(str(other)) is standard for other in rivals) else standard
+    if standard and standard.kind != "upper":
+        return standard
+    foreign = (standard is None and standard_name != "unknown") or (
+        named.name == "vertical_velocity" and find_unit(units, SPEED)
+    )
+    return None if foreign and units and not find_unit(units, named.units) else named
+
+
+def _series(
+    dataset: xr.Dataset,
+    name: str,
+    known: Variable | None,
+    source: str,
+    layout: Layout,
+    space: Dims,
+    blocks: Blocks,
+) -> Iterator[Series]:
+    variable = dataset.variables[name]
+    others = [dim for dim in variable.dims if dim not in space]
+    coordinates = _coordinates(dataset, name, others)
+    times, levels = cf_axes.find_times(coordinates), cf_axes.find_levels(coordinates)
+    members, versions = cf_axes.find_members(coordinates), coordinates.get("expver")
+    if str(variable.attrs.get("GRIB_typeOfLevel")) in ("hybrid", "sigma"):
+        raise UnusableError(MODEL_LEVELS)
+    if levels is not None and not levels.ndim and known and known.kind != "upper":
+        levels = None  # xarray hands a scalar level to every variable in a file.
+    canonical = _canonical(
+        name, variable, known, levels is not None, cf_axes.find_height(coordinates)
+    )
+
+    if canonical == name and not known and name.lower() in VARIABLES:
+        raise UnusableError("is a statistic or another quantity than its name says.\nRename it.")
+
+    time_dims = times.dims if times else ()
+    split = [
+        v.dims[0]
+        for v in (members, versions)
+        if v is not None and v.ndim and v.dims[0] not in time_dims
+    ]
+    explained = {*time_dims, *split, *(() if levels is None else levels.dims)}
+    for dim in set(others) - explained:
+        if dataset.sizes[dim] != 1:
+            raise UnusableError(
+                f"has a dimension {dim} that is neither time nor pressure.\nSelect one entry of it."
+            )
+    time_shape = [dataset.sizes[dim] for dim in time_dims]
+    for choice in itertools.product(*(range(dataset.sizes[dim]) for dim in split)):
+        fixed = dict.fromkeys(set(others) - explained, 0) | dict(zip(split, choice, strict=True))
+        fields = FieldReader(
+            blocks, name, variable, fixed, time_dims, () if levels is None else levels.dims, space
+        )
+        member = None if members is None else members.isel(fixed, missing_dims="ignore")
+        late = np.zeros(time_shape, bool)
+        if versions is not None:
+            labels = versions.isel(fixed, missing_dims="ignore")
+            is_five = np.char.lstrip(labels.values.astype(str), "0").astype("U1") == "5"
+            late = (
+                xr.Variable(labels.dims, is_five)
+                .set_dims(dict(zip(time_dims, time_shape, strict=True)))
+                .values
+            )
+        for preliminary in np.unique(late):
+            kept = np.flatnonzero(late.ravel() == preliminary)
+            yield Series(
+                source=source,
+                own_name=name,
+                name=canonical,
+                units=str(variable.attrs["units"]) if "units" in variable.attrs else None,
+                layout=layout,
+                read=functools.partial(fields.read, kept),
+                times=times.seconds[kept] if times else None,
+                levels=() if levels is None else tuple(np.atleast_1d(levels.values).tolist()),
+                calendar=times.calendar if times else Series.calendar,
+                member=None if member is None or member.ndim else int(member.values),
+                preliminary=bool(preliminary),
+                steps=None if times is None or times.steps is None else times.steps[kept],
+                long_name=variable.attrs.get("long_name"),
+                quantum=abs(float(variable.encoding.get("scale_factor", 0))),
+                times_together=fields.times_together,
+                levels_together=fields.levels_together,
+            )
+
+
+def _coordinates(dataset: xr.Dataset, name: str, dims: list[Hashable]) -> cf_axes.Coordinates:
+    """Helpers along the variable's other dimensions. Scalar times are often not declared."""
+    declared = str(dataset.variables[name].encoding.get("coordinates") or "").split()
+    found = {}
+    for key, variable in dataset.variables.items():
+        label = str(key).lower()
+        undeclared = label in ("time", "valid_time", "expver", "step")
+        if (
+            set(variable.dims) <= set(dims)
+            and key != name
+            and (key in dataset.coords or undeclared)
+        ):
+            foreign_height = (
+                not variable.ndim and label.startswith("height") and key not in declared
+            )
+            if not (declared and foreign_height):
+                found[label] = variable
+    for dim in dims:
+        if str(dim).lower() in ("number", "member", "realization") and dim not in dataset.variables:
+            found[str(dim).lower()] = xr.Variable((dim,), np.arange(dataset.sizes[dim]))
+    return found
+
+
+def _canonical(
+    name: str, variable: xr.Variable, known: Variable | None, aloft: bool, height: float | None
+) -> str:
+    """A name means a table variable only at the right kind of level."""
+    if known is None or aloft == (known.kind == "upper"):
+        return known.name if known else name
+    if aloft:
+        raise UnusableError(
+            "is a surface field, yet has pressure levels.\nSelect one, or rename it."
+        )
+    described = (
+        f"{variable.attrs.get('level_desc')} {variable.attrs.get('GRIB_typeOfLevel')}".lower()
+    )
+    if known.name == "geopotential":
+        height = 0  # The plausibility check catches an upper level that lost its coordinate.
+    elif height is None and (metres := described.partition(" m ")[0]).isdecimal():
+        height = int(metres)
+    if (known.name, height) in AT_HEIGHT:
+        return AT_HEIGHT[known.name, int(height or 0)]
+    if lookup(name) is None:
+        return name
+    raise UnusableError("states no pressure level.\nAdd a `level` coordinate in hPa, or rename it.")

@@ -1,0 +1,162 @@
+"""The time, level and ensemble axes of a NetCDF or Zarr variable."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Int
+
+from pear_jax.data.times import GREGORIAN, decode_times, from_dates, unit_seconds
+from pear_jax.data.units import PRESSURE, find_unit
+from pear_jax.ingestion.readers.layouts import UnusableError
+from pear_jax.ingestion.readers.series import MODEL_LEVELS
+
+Coordinates = Mapping[str, xr.Variable]
+"""Those that apply to a variable, by lower-case name."""
+
+_STEPS = ("step", "prediction_timedelta", "lead_time", "leadtime", "forecast_period")
+_STARTS = ("forecast_reference_time", "init_time", "reftime", "reference_time")
+_ABSOLUTE_DAYS = "day as %Y%m%d.%f"
+"""CDO's and ICON's unit."""
+_PRESSURES = (
+    "level",
+    "levels",
+    "lev",
+    "plev",
+    "pressure_level",
+    "pressure",
+    "isobaric",
+    "isobaricinhpa",
+)
+_DEEPEST = 120_000
+_HEIGHTS = ("height", "heightaboveground", "height_above_ground")
+_MEMBERS = ("number", "member", "realization", "ensemble", "ens", "member_id")
+_MODEL_WORDS = ("hybrid", "sigma", "model_level", "model level")
+
+
+@dataclass(frozen=True)
+class Times:
+    """Valid times, flattened over `dims`."""
+
+    dims: tuple[Hashable, ...]
+    seconds: Int[np.ndarray, "time"]
+    calendar: str
+    steps: Int[np.ndarray, "time"] | None
+
+
+def named(coordinates: Coordinates, *names: str) -> xr.Variable | None:
+    """The first coordinate with one of `names` as its name or its standard name."""
+    for name in names:
+        for key, variable in coordinates.items():
+            if name in (key, variable.attrs.get("standard_name")):
+                return variable
+    return None
+
+
+def find_times(coordinates: Coordinates) -> Times | None:
+    dated = {key: v for key, v in coordinates.items() if _is_dated(v)}
+    if not dated:
+        if any(key in ("time", "valid_time", "date") for key in coordinates):
+            raise UnusableError(
+                "has times without units.\nState them as CF does, like `hours since 1970-01-01`."
+            )
+        return None
+    time = named(dated, "valid_time", "time")
+    time = max(dated.values(), key=lambda v: v.size) if time is None else time
+    try:
+        seconds, calendar = _decoded(time)
+    except (ValueError, TypeError) as error:
+        raise UnusableError(
+            f"has times that cannot be read ({error}).\nMend their units."
+        ) from None
+    valid = xr.Variable(time.dims, seconds)
+
+    step = named(coordinates, *_STEPS)
+    if step is None:
+        return Times(valid.dims, np.ravel(seconds), calendar, None)
+    if step.dtype.kind == "m":
+        step = xr.Variable(step.dims, step.values / np.timedelta64(1, "s"), {"units": "s"})
+    size = unit_seconds(str(step.attrs.get("units")))
+    if size is None:
+        raise UnusableError("has forecast steps without units.\nState them, like `hours`.")
+    leads = xr.Variable(step.dims, np.rint(step.values * float(size)).astype(np.int64))
+    start = named(dated, *_STARTS)
+    says_valid = time is dated.get("valid_time") or time.attrs.get("standard_name") == "time"
+    says_valid |= start is not None and start is not time
+    already_valid = says_valid and set(leads.squeeze().dims) <= set(time.dims)
+    valid = valid + leads * (not already_valid)
+    steps = (0 * valid + leads).values.ravel()
+    return Times(valid.dims, valid.values.ravel(), calendar, steps)
+
+
+def _is_dated(variable: xr.Variable) -> bool:
+    units = str(variable.attrs.get("units"))
+    return variable.dtype.kind == "M" or " since " in units or units == _ABSOLUTE_DAYS
+
+
+def _decoded(time: xr.Variable) -> tuple[Int[np.ndarray, "*time"], str]:
+    values, calendar = time.values, time.attrs.get("calendar", "standard")
+    if not np.isfinite(values).all():
+        raise ValueError("some are missing")
+    if values.dtype.kind == "M":
+        return from_dates(values)[0].reshape(values.shape), GREGORIAN
+    if time.attrs["units"] != _ABSOLUTE_DAYS:
+        return decode_times(values, time.attrs["units"], calendar)
+    dates = [
+        decode_times(
+            day % 1,
+            f"days since {day // 10000:04.0f}-{day // 100 % 100:.0f}-{day % 100 // 1:.0f}",
+            calendar,
+        )
+        for day in values.ravel()
+    ]
+    return np.reshape([seconds for seconds, _ in dates], values.shape), dates[0][1]
+
+
+def find_levels(coordinates: Coordinates) -> xr.Variable | None:
+    """The pressure coordinate, in hPa."""
+    for key, variable in coordinates.items():
+        if variable.ndim > 1 or variable.dtype.kind not in "iuf":
+            continue
+        names = " ".join(str(variable.attrs.get(k, "")) for k in ("standard_name", "long_name"))
+        modelled = any(word in f"{key} {names}".lower() for word in _MODEL_WORDS)
+        if (modelled and key not in ("p0", "ptop")) or "formula_terms" in variable.attrs:
+            raise UnusableError(MODEL_LEVELS)
+    for key, variable in coordinates.items():
+        vertical = key in _PRESSURES or key.startswith("isobaric")
+        vertical |= variable.attrs.get("standard_name") == "air_pressure"
+        vertical |= variable.ndim == 1 and str(variable.dims[0]).lower() == key
+        if not vertical or variable.ndim > 1 or variable.dtype.kind not in "iuf":
+            continue
+        values, units = variable.values.astype(float), str(variable.attrs.get("units", "")).strip()
+        if unit := find_unit(units, PRESSURE):
+            if unit(values.max()) > _DEEPEST:
+                raise UnusableError(
+                    f"has a level of {values.max():g} {units}, far below the ground.\n"
+                    f"Mend the unit of {key}."
+                )
+            return xr.Variable(variable.dims, np.round(values * unit.factor / 100, 4))
+        if key in _PRESSURES and units in ("", "1", "level"):
+            numbered = values.size > 1 and (np.abs(np.diff(values)) == 1).all()
+            if numbered or values.max() <= 1 or units:
+                raise UnusableError(MODEL_LEVELS)
+            return xr.Variable(variable.dims, values / (100 if values.max() > 1100 else 1))
+    return None
+
+
+def find_height(coordinates: Coordinates) -> float | None:
+    """Metres above the ground, if the variable lies at one height."""
+    height = named(coordinates, *_HEIGHTS, "level")
+    if height is not None and height.size == 1 and height.attrs.get("units") == "m":
+        return float(height.values.item())
+    return None
+
+
+def find_members(coordinates: Coordinates) -> xr.Variable | None:
+    members = named(coordinates, *_MEMBERS)
+    if members is None or members.ndim > 1:
+        return None
+    if members.dtype.kind in "iuf":
+        return members
+    return xr.Variable(members.dims, np.arange(members.size).reshape(members.shape))

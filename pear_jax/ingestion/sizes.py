@@ -1,0 +1,57 @@
+"""How large a request is, said and checked before any of it is spent."""
+
+import logging
+import shutil
+from pathlib import Path
+
+from pear_jax.data.fields import Fields
+from pear_jax.errors import InputError
+from pear_jax.grids import Grid
+from pear_jax.ingestion.readers.remote import is_url
+from pear_jax.ingestion.readers.series import Series
+from pear_jax.ingestion.selection import Selection
+from pear_jax.wording import counted, in_bytes
+
+MAX_STATE_BYTES = 4 * 10**9
+
+_log = logging.getLogger(__name__)
+
+
+def check_state_size(fields: Fields, grid: Grid) -> None:
+    size = 4 * fields.size * grid.size
+    if size > MAX_STATE_BYTES:
+        raise InputError(
+            f"one time of {fields.size} fields on {grid} takes {in_bytes(size)}, past the limit of "
+            f"{in_bytes(MAX_STATE_BYTES)}.\n"
+            "Choose a coarser grid, or fewer --variables or --levels."
+        )
+
+
+def announce(selection: Selection, grid: Grid, times: int, parts: int, folder: Path) -> None:
+    """Each of the store's `times` is the mean of `parts` in the files."""
+    fields = selection.fields
+    size, free = 4 * times * fields.size * grid.size, shutil.disk_usage(folder).free
+    points = sum(
+        _points_read(group[0], fields)
+        for name, group in selection.series.items()
+        if is_url(group[0].source) and name not in selection.statics
+    )
+    if points and times:
+        download = in_bytes(4 * points * times * parts)
+        _log.info("The download is %s, less what the server's compression saves.", download)
+    if size > free:
+        raise InputError(
+            f"the store needs {in_bytes(size)}, past the limit of {in_bytes(free)} free on its "
+            "disk.\nChoose another --out, a shorter --period or a coarser grid."
+        )
+    if size:
+        what = f"{counted(fields.size, 'field')} at {counted(times, 'time')}"
+        _log.info("Writing %s: %s.", what, in_bytes(size))
+
+
+def _points_read(series: Series, fields: Fields) -> int:
+    """Levels that share a chunk with a wanted one are downloaded too."""
+    together = series.levels_together
+    blocks = {at // together for at, level in enumerate(series.levels) if level in fields.levels}
+    levels = sum(at // together in blocks for at in range(len(series.levels)))
+    return series.layout.size * max(levels, 1)

@@ -1,0 +1,64 @@
+"""One time axis for series that come from many files."""
+
+import logging
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Int
+
+from pear_jax.data.times import GREGORIAN, format_time, parse_time
+from pear_jax.errors import InputError
+from pear_jax.ingestion.messages import sources_of
+from pear_jax.ingestion.readers.series import Series
+
+_log = logging.getLogger(__name__)
+
+
+class Timeline:
+    """Where each time of one variable lies, among all of its series."""
+
+    def __init__(self, group: list[Series], undated: int) -> None:
+        self.group = group
+        self._each = [np.array([undated]) if one.times is None else one.times for one in group]
+        times, self._starts = np.concatenate(self._each), np.cumsum([0, *map(len, self._each)])
+        self._order = np.argsort(times, kind="stable")
+        self._times = times[self._order]
+
+    def times(self, level: float | None) -> Int[np.ndarray, "time"]:
+        pairs = zip(self.group, self._each, strict=True)
+        found = [times for one, times in pairs if level in (one.levels or [None])]
+        return np.unique(np.concatenate([self._times[:0], *found]))
+
+    def at(self, time: int, level: float | None) -> Iterator[tuple[Series, int, int]]:
+        """Each series that has this field, with its positions in time and level."""
+        for entry in self._order[slice(*np.searchsorted(self._times, [time, time + 1]))]:
+            number = np.searchsorted(self._starts, entry, side="right") - 1
+            series = self.group[number]
+            levels = enumerate(series.levels or [None])
+            yield from (
+                (series, entry - self._starts[number], i) for i, at in levels if at == level
+            )
+
+
+def common_calendar(group: list[Series]) -> str:
+    examples = {one.calendar: one.source for one in group if one.times is not None}
+    if len(examples) > 1:
+        found = " and ".join(f"{source} ({calendar})" for calendar, source in examples.items())
+        raise InputError(f"the calendars of {found} differ.\nIngest them into separate stores.")
+    return next(iter(examples), GREGORIAN)
+
+
+def time_of_undated(group: list[Series], stated: str | None, calendar: str) -> int:
+    """The user's word, or else the one time that all other fields have."""
+    undated = [one for one in group if one.times is None]
+    if not undated:
+        return 0
+    if stated:
+        return parse_time(stated, calendar)
+    dated = {int(time) for one in group if one.times is not None for time in one.times}
+    problem = f"in {sources_of(undated)}, {undated[0].own_name} has no time"
+    if len(dated) != 1:
+        raise InputError(f"{problem}.\nState it, like --time 2025-12-01T00:00.")
+    time = dated.pop()
+    _log.warning("%s, so it takes that of the rest, %s.", problem, format_time(time, calendar))
+    return time

@@ -1,0 +1,77 @@
+import shutil
+
+import numpy as np
+import pytest
+
+from pear_jax.cli.main import main
+from pear_jax.ingestion.inspection import inspect
+from tests.ingestion.files import TIMES, clean, ingested, written
+
+SERIES = TIMES[0] + np.arange(0, 48, 6).astype("timedelta64[h]")
+
+
+@pytest.fixture
+def info(capsys):
+    def run(*arguments):
+        assert main(["info", *map(str, arguments)]) == 0
+        return capsys.readouterr().out
+
+    return run
+
+
+def test_a_file_and_its_store_are_described(tmp_path, info):
+    ingested(tmp_path, clean(times=SERIES))
+    file, store = info(tmp_path / "part0.nc"), info(tmp_path / "out.zarr")
+    for text in ("NetCDF 4", "temperature (as t)", "19 x 36 latitude-longitude"):
+        assert text in file
+    for text in ("store (format 1)", "HEALPix nside 4"):
+        assert text in store
+    for text in ("500, 850 hPa", "8, 2020-01-31T12:00/2020-02-02T06:00, every 6h", "Nothing looks"):
+        assert text in file and text in store
+
+
+def changed(index, change):
+    data = clean(times=SERIES)[["t"]]
+    data.t[index] = change(data.t.values[index])
+    return data
+
+
+@pytest.mark.parametrize(
+    ("data", "fault"),
+    [
+        (
+            clean(times=np.delete(SERIES, 2)),
+            "gap in time between 2020-01-31T18:00 and 2020-02-01T06",
+        ),
+        (
+            changed(np.s_[2, 0, :, :9], lambda _: np.nan),
+            "25% of temperature at 500 hPa on 2020-02-01T00",
+        ),
+        (
+            changed(np.s_[:, 1, 0, 0], lambda _: 400),
+            "850 hPa on 2020-01-31T12:00 has the implausible",
+        ),
+        (changed(np.s_[:, 1], lambda t: t - 273.15), "contradicts its unit"),
+        (changed(np.s_[3, 1], lambda t: t[::-1]), "850 hPa on 2020-02-01T06:00 jumps"),
+        (changed(np.s_[7, 0], lambda t: t + 20), "500 hPa on 2020-02-02T06:00 jumps"),
+        (clean().sel(latitude=slice(60, 0)), "each of msl, z, t, q is regional"),
+    ],
+)
+def test_what_looks_wrong_is_flagged(tmp_path, data, fault):
+    problems = inspect(written(tmp_path, data)).problems
+    assert fault in problems[0]
+    assert len(problems) == 1 or "implausible" in fault
+
+
+def test_real_weather_raises_no_alarm(real_data):
+    assert inspect(real_data / "era5-winter").problems == []
+
+
+def test_a_run_is_described_and_its_damage_flagged(wave_run, tmp_path, info):
+    assert "Nothing looks wrong" in info(wave_run.path)
+    run = shutil.copytree(wave_run.path, tmp_path / "run")
+    (run / "checkpoints/60").rename(run / "checkpoints/50")
+    shutil.rmtree(run / "checkpoints/50/training")
+    text = info(run)
+    for part in ("HEALPix nside 8", "checkpoints/50 cannot be read", "at step 50 of 60"):
+        assert part in text

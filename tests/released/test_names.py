@@ -1,0 +1,47 @@
+"""Every module, name and argument of a release is still there.
+
+`names_c9af6c7.txt` lists, for each module of that commit, what it defined. It is never edited.
+"""
+
+import functools
+import importlib
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+from pear_jax.released_paths import MOVED
+
+LINES = Path(__file__).with_name("names_c9af6c7.txt").read_text().splitlines()
+RELEASED = {module: names for module, *names in map(str.split, LINES)}
+
+
+@pytest.mark.parametrize("path", RELEASED)
+def test_a_released_module_has_its_names_and_arguments(path):
+    module = importlib.import_module(path)
+    for entry in RELEASED[path]:
+        name, _, arguments = entry.rstrip(")").partition("(")
+        found = functools.reduce(getattr, name.split("."), module)
+        if arguments:
+            positional, _, keywords = (re.findall(r"\w+", s) for s in arguments.partition("*"))
+            now = [one for one in inspect.signature(found).parameters if one != "self"]
+            assert now[: len(positional)] == positional, name
+            assert set(keywords) <= set(now), name
+
+
+def test_an_old_path_is_the_new_module_itself():
+    from pear_jax.data.readers import cf
+
+    assert cf is importlib.import_module("pear_jax.ingestion.readers.cf")
+    with pytest.raises(ModuleNotFoundError):
+        importlib.import_module("pear_jax.data.readers.never_was")
+
+
+def test_the_project_uses_no_old_path():
+    root = Path(__file__).parents[2]
+    old = re.compile(rf"pear_jax\.({'|'.join(map(re.escape, MOVED))})\b")
+    for folder in ("pear_jax", "experiments", "benchmarks", "examples", "docs"):
+        for path in (root / folder).rglob("*"):
+            if path.suffix in (".py", ".md"):
+                assert not old.search(path.read_text(encoding="utf-8")), path
