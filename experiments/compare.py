@@ -11,7 +11,6 @@ import xarray as xr
 from experiments import contest
 from experiments.entries import train_all
 from pear_jax.cli.terminal import run_command
-from pear_jax.data.simulator import default_store
 from pear_jax.data.store import Store
 from pear_jax.data.store_writer import write_store
 from pear_jax.grids import Grid, HealpixGrid, LatLonGrid, parse_grid
@@ -19,6 +18,7 @@ from pear_jax.grids.regrid import regridder
 from pear_jax.outputs import check_output, staged_output
 from pear_jax.progress import track
 from pear_jax.reports.style import figure, pens
+from pear_jax.simulation.simulator import default_store
 from pear_jax.training.configs import load_config
 
 MODELS = ("pear_small", "pear_plus_small", "pangu_small", "kai_small")

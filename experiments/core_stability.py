@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from pear_jax.cli.terminal import run_command
-from pear_jax.data.atmosphere.columns import EASTWARD, GEOPOTENTIAL, NORTHWARD, TEMPERATURE
 from pear_jax.data.store import Store
 from pear_jax.data.times import DAY
 from pear_jax.forecasting.cores.coupling import CoupledCore
 from pear_jax.forecasting.hybrid import OROGRAPHY
 from pear_jax.models.hybrid import CoreConfig
+from pear_jax.simulation.atmosphere.columns import EASTWARD, GEOPOTENTIAL, NORTHWARD, TEMPERATURE
 
 
 def main(data: Path, days: int = 5, core: CoreConfig = CoreConfig()) -> None:  # noqa: B008

@@ -11,12 +11,12 @@ import numpy as np
 import xarray as xr
 
 from pear_jax.cli.terminal import run_command
-from pear_jax.data.simulator import simulate
 from pear_jax.ingestion.ingest import ingest
 from pear_jax.reports.evaluation import write_evaluation
 from pear_jax.reports.style import figure, pens
 from pear_jax.runs.config import Config
 from pear_jax.runs.run import Run
+from pear_jax.simulation.simulator import simulate
 from pear_jax.training.configs import load_config
 from pear_jax.training.optimisers import phases
 from pear_jax.training.session import train

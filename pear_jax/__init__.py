@@ -29,7 +29,7 @@ _MODULES = {
     "load_config": "training.configs",
     "measure_equivariance": "verification.equivariance",
     "plan": "training.plan",
-    "simulate": "data.simulator",
+    "simulate": "simulation.simulator",
     "super_resolve": "compression.stores",
     "train": "training.session",
     "use_backend": "kernels",

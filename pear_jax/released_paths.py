@@ -30,6 +30,8 @@ MOVED: dict[str, str] = {
     "data.selection": "ingestion.selection",
     "data.sizes": "ingestion.sizes",
     "data.timelines": "ingestion.timelines",
+    "data.atmosphere": "simulation.atmosphere",
+    "data.simulator": "simulation.simulator",
 }
 """A released module or package, and the one that it has become."""
 

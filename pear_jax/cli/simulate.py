@@ -30,9 +30,9 @@ def main(
         layers: Its layers in the vertical.
         overwrite: Replace what is at --out.
     """
-    from pear_jax.data.simulator import simulate
     from pear_jax.grids import HealpixGrid
     from pear_jax.runs.compilation import enable_compilation_cache
+    from pear_jax.simulation.simulator import simulate
 
     if nside is not None and grid is not None:
         raise InputError("--nside and --grid both choose the grid.\nPass only one.")

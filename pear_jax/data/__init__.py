@@ -1,1 +1,1 @@
-"""Variables, readers, the store, statistics, forcings, the loader and the simulator."""
+"""Variables, units and times; the store, its statistics, forcings and the loader."""

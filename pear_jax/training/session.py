@@ -92,7 +92,7 @@ def _resume(draft: Run) -> int:
 
 
 def _simulated_store(config: Config) -> Store:
-    from pear_jax.data.simulator import default_store  # Dinosaur is slow to import.
+    from pear_jax.simulation.simulator import default_store  # Dinosaur is slow to import.
 
     _log.info("No --data given: training on a simulated atmosphere, not on real weather.")
     return default_store(parse_grid(config.grid), _SIMULATED_DAYS, config.forecast.step or "6h")

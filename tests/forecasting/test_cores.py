@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from pear_jax.data.atmosphere import columns as air
 from pear_jax.data.fields import PEAR_FIELDS, Fields
 from pear_jax.data.times import DAY
 from pear_jax.errors import InputError
@@ -10,6 +9,7 @@ from pear_jax.forecasting.cores.coupling import CoupledCore
 from pear_jax.grids import HealpixGrid, LatLonGrid
 from pear_jax.grids.regrid import regridder
 from pear_jax.models.hybrid import CoreConfig
+from pear_jax.simulation.atmosphere import columns as air
 
 DRY = (air.GEOPOTENTIAL, air.TEMPERATURE, air.EASTWARD, air.NORTHWARD)
 

@@ -6,14 +6,14 @@ import numpy as np
 from dinosaur.primitive_equations import State
 from jaxtyping import Float
 
-from pear_jax.data.atmosphere import columns as air
-from pear_jax.data.atmosphere.dynamics import Dynamics, gaussian_grid
 from pear_jax.data.fields import PEAR_FIELDS, Fields
 from pear_jax.data.times import parse_duration
 from pear_jax.forecasting.cores.interface import Core, CoreState
 from pear_jax.grids import Grid
 from pear_jax.grids.harmonics import harmonics
 from pear_jax.models.hybrid import CoreConfig
+from pear_jax.simulation.atmosphere import columns as air
+from pear_jax.simulation.atmosphere.dynamics import Dynamics, gaussian_grid
 
 _DIAGNOSED = (*PEAR_FIELDS.variables, "surface_pressure")
 

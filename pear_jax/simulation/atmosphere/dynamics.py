@@ -17,10 +17,10 @@ from dinosaur import (
 from dinosaur.primitive_equations import State
 from jaxtyping import Array, Float
 
-from pear_jax.data.atmosphere.columns import HUMIDITY, Columns
 from pear_jax.data.times import HOUR
 from pear_jax.grids import Grid, LatLonGrid
 from pear_jax.grids.harmonics import Coefficients, harmonics
+from pear_jax.simulation.atmosphere.columns import HUMIDITY, Columns
 
 Physics = Callable[[State, float], State]
 """Applies what the equations leave out, over so many seconds."""

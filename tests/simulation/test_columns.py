@@ -2,8 +2,8 @@ import jax
 import numpy as np
 from dinosaur import primitive_equations, sigma_coordinates
 
-from pear_jax.data.atmosphere import columns as air
 from pear_jax.data.fields import PEAR_FIELDS
+from pear_jax.simulation.atmosphere import columns as air
 
 
 def test_geopotential_at_the_layers_is_dinosaurs():

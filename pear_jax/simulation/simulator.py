@@ -57,7 +57,7 @@ def simulate(
         return made
     check_output(out, overwrite)
 
-    from pear_jax.data.atmosphere.held_suarez import HeldSuarez  # Dinosaur is slow to import.
+    from pear_jax.simulation.atmosphere.held_suarez import HeldSuarez  # Dinosaur is slow to import.
 
     _log.info("Simulating %g days at T%d, after %d to spin up.", days, truncation, _SPIN_UP // DAY)
     states = HeldSuarez(truncation, layers).run(grid, fields, seconds, seed, _SPIN_UP)

@@ -3,14 +3,14 @@ import numpy as np
 import pytest
 
 from pear_jax.cli.main import main
-from pear_jax.data import simulator
-from pear_jax.data.atmosphere import columns as air
-from pear_jax.data.atmosphere.held_suarez import HeldSuarez
 from pear_jax.data.fields import PEAR_FIELDS
 from pear_jax.data.store import Store
 from pear_jax.data.times import HOUR
 from pear_jax.errors import InputError
 from pear_jax.grids import HealpixGrid
+from pear_jax.simulation import simulator
+from pear_jax.simulation.atmosphere import columns as air
+from pear_jax.simulation.atmosphere.held_suarez import HeldSuarez
 
 COARSE = ["--nside", "4", "--days", "1", "--step", "2h", "--truncation", "10", "--layers", "4"]
 RANGES = {

@@ -12,11 +12,15 @@ from dinosaur import held_suarez, scales
 from dinosaur.primitive_equations import State
 from jaxtyping import Array, Float
 
-from pear_jax.data.atmosphere import columns as air
-from pear_jax.data.atmosphere.dynamics import REFERENCE_TEMPERATURE, Dynamics, stable_time_step
 from pear_jax.data.fields import Fields
 from pear_jax.grids import Grid
 from pear_jax.grids.harmonics import harmonics
+from pear_jax.simulation.atmosphere import columns as air
+from pear_jax.simulation.atmosphere.dynamics import (
+    REFERENCE_TEMPERATURE,
+    Dynamics,
+    stable_time_step,
+)
 
 _MEAN_PRESSURE = 101_300 / air.REFERENCE_PRESSURE
 _LEAST_SATURATION = 0.03
