@@ -9,10 +9,10 @@ from pathlib import Path
 from experiments.entries import train_all
 from experiments.equivariance_sampling import SHORT_RECIPE
 from pear_jax.cli.terminal import run_command
+from pear_jax.equivariance.measure import measure_equivariance
 from pear_jax.reports.equivariance import summary, write_equivariance
 from pear_jax.simulation.simulator import simulate
 from pear_jax.training.configs import load_config
-from pear_jax.verification.equivariance import measure_equivariance
 
 CONFIGS = (
     "pear_small",

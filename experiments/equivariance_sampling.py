@@ -9,11 +9,11 @@ from pathlib import Path
 from pear_jax.cli.terminal import run_command
 from pear_jax.data.store import Store
 from pear_jax.data.times import Period
+from pear_jax.equivariance.measure import measure_equivariance
 from pear_jax.reports.equivariance import summary, write_equivariance
 from pear_jax.simulation.simulator import simulate
 from pear_jax.training.configs import load_config
 from pear_jax.training.session import train
-from pear_jax.verification.equivariance import measure_equivariance
 
 SHORT_RECIPE = (
     "forecast.increment=true",

@@ -27,7 +27,7 @@ _MODULES = {
     "inspect": "ingestion.inspection",
     "load": "forecasting.trained",
     "load_config": "training.configs",
-    "measure_equivariance": "verification.equivariance",
+    "measure_equivariance": "equivariance.measure",
     "plan": "training.plan",
     "simulate": "simulation.simulator",
     "super_resolve": "compression.stores",

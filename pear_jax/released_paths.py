@@ -32,6 +32,17 @@ MOVED: dict[str, str] = {
     "data.timelines": "ingestion.timelines",
     "data.atmosphere": "simulation.atmosphere",
     "data.simulator": "simulation.simulator",
+    "verification.balance": "verification.diagnostics.balance",
+    "verification.bootstrap": "verification.scores.bootstrap",
+    "verification.climatology": "verification.baselines.climatology",
+    "verification.equivariance": "equivariance.measure",
+    "verification.maps": "verification.diagnostics.maps",
+    "verification.metrics": "verification.scores.metrics",
+    "verification.ranks": "verification.diagnostics.ranks",
+    "verification.ridge": "verification.baselines.ridge",
+    "verification.series": "verification.diagnostics.series",
+    "verification.spectra": "verification.diagnostics.spectra",
+    "verification.turned_forecasts": "equivariance.turned_forecasts",
 }
 """A released module or package, and the one that it has become."""
 
@@ -41,6 +52,11 @@ RENAMED: dict[str, dict[str, str]] = {
         "in_bytes": "wording:in_bytes",
         "listed": "wording:listed",
     },
+    "verification.baselines": {
+        "Normal": "verification.baselines.references:Normal",
+        "Persistence": "verification.baselines.references:Persistence",
+    },
+    "verification.scores": {"Scores": "verification.scores.accumulation:Scores"},
 }
 """For a module of today, the released names that it has lost, each with its `module:name`."""
 

@@ -40,8 +40,8 @@ def main(
 
     check_output(out, overwrite, inputs := (*runs, data))
 
+    from pear_jax.equivariance.measure import measure_equivariance
     from pear_jax.reports.equivariance import summary, write_equivariance
-    from pear_jax.verification.equivariance import measure_equivariance
 
     result = measure_equivariance(
         runs,

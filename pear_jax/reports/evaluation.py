@@ -26,7 +26,7 @@ from pear_jax.reports.page import (
 from pear_jax.reports.scorecard import score_table, scorecard, table_leads
 from pear_jax.reports.tables import write_csv, write_netcdf
 from pear_jax.reports.wind_views import wind_views
-from pear_jax.verification.metrics import METRICS
+from pear_jax.verification.scores.metrics import METRICS
 
 _HEADLINES = (
     "mean_sea_level_pressure",

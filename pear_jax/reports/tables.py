@@ -8,7 +8,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from pear_jax.verification.metrics import METRICS
+from pear_jax.verification.scores.metrics import METRICS
 
 COLUMNS = ("model", "variable", "level", "lead_hours", "region", "metric", "value")
 DETAILS = ("lower", "upper", "units", "count", "nonfinite", "simulated")

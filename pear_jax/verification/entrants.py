@@ -15,7 +15,7 @@ from pear_jax.data.times import format_duration
 from pear_jax.errors import InputError
 from pear_jax.forecasting.predictor import Predictor
 from pear_jax.grids.regrid import Regridder, regridder
-from pear_jax.verification.baselines import CLIMATOLOGY, PERSISTENCE
+from pear_jax.verification.baselines.references import CLIMATOLOGY, PERSISTENCE
 from pear_jax.verification.states import States
 
 if TYPE_CHECKING:

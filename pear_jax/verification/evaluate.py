@@ -17,10 +17,13 @@ from pear_jax.forecasting.predictor import Predictor
 from pear_jax.grids import Grid, grid_to_dict, parse_grid
 from pear_jax.outputs import PathLike
 from pear_jax.verification import caveats, provenance
-from pear_jax.verification.baselines import Normal, Persistence
+from pear_jax.verification.baselines.references import Normal, Persistence
+from pear_jax.verification.baselines.ridge import fit_ridge
 from pear_jax.verification.cases import Contest, Observer
+from pear_jax.verification.diagnostics.maps import Maps, headline_channels
+from pear_jax.verification.diagnostics.ranks import Ranks
+from pear_jax.verification.diagnostics.series import Drift, PointSeries
 from pear_jax.verification.entrants import enter, reference, scored_fields
-from pear_jax.verification.maps import Maps, headline_channels
 from pear_jax.verification.notes import Notes
 from pear_jax.verification.places import (
     DEFAULT_POINTS,
@@ -29,11 +32,8 @@ from pear_jax.verification.places import (
     parse_points,
     parse_regions,
 )
-from pear_jax.verification.ranks import Ranks
-from pear_jax.verification.ridge import fit_ridge
 from pear_jax.verification.schedule import make_schedule
-from pear_jax.verification.scores import Scores
-from pear_jax.verification.series import Drift, PointSeries
+from pear_jax.verification.scores.accumulation import Scores
 from pear_jax.verification.states import States
 
 if TYPE_CHECKING:
@@ -120,8 +120,8 @@ def evaluate(
 
 def _diagnostics(contest: Contest, points: Sequence[Point], notes: Notes) -> list[Observer]:
     # Imported late, as the harmonics need JAX.
-    from pear_jax.verification.balance import NEEDED, Balance
-    from pear_jax.verification.spectra import Spectra
+    from pear_jax.verification.diagnostics.balance import NEEDED, Balance
+    from pear_jax.verification.diagnostics.spectra import Spectra
 
     observers: list[Observer] = [Drift(contest), Spectra(contest)]
     if points:

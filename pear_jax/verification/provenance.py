@@ -10,7 +10,7 @@ from pear_jax.data.store import Store
 from pear_jax.data.times import Period, usual_step
 from pear_jax.errors import InputError
 from pear_jax.grids.regrid import regridder
-from pear_jax.verification.climatology import (
+from pear_jax.verification.baselines.climatology import (
     HARMONICS,
     Climatology,
     fit_climatology,

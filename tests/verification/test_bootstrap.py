@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from pear_jax.verification.bootstrap import block_resamples, margin
+from pear_jax.verification.scores.bootstrap import block_resamples, margin
 
 
 def coverage(count, block, memory):

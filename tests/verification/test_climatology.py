@@ -4,8 +4,8 @@ import pytest
 from pear_jax.data.fields import Fields
 from pear_jax.data.times import DAY, GREGORIAN, HOUR
 from pear_jax.grids import HealpixGrid
-from pear_jax.verification import climatology
-from pear_jax.verification.climatology import fit_climatology, seasonal_hours
+from pear_jax.verification.baselines import climatology
+from pear_jax.verification.baselines.climatology import fit_climatology, seasonal_hours
 from pear_jax.verification.evaluate import evaluate
 from pear_jax.verification.states import States
 from tests.verification.worlds import VALID, Damped, as_run, make_store, red_noise, times_from

@@ -8,7 +8,7 @@ from pear_jax.data.fields import Fields
 from pear_jax.grids import HealpixGrid, LatLonGrid
 from pear_jax.ingestion.ingest import ingest
 from pear_jax.reports.evaluation import render_report
-from pear_jax.verification.balance import NEEDED, geostrophic_wind
+from pear_jax.verification.diagnostics.balance import NEEDED, geostrophic_wind
 from pear_jax.verification.evaluate import evaluate
 from tests.verification.worlds import Damped, make_store, times_from
 

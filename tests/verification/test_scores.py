@@ -6,9 +6,9 @@ import scores as judge
 import xarray as xr
 
 from pear_jax.grids import LatLonGrid
+from pear_jax.verification.diagnostics.ranks import rank_shares
 from pear_jax.verification.evaluate import evaluate
-from pear_jax.verification.metrics import fair_crps
-from pear_jax.verification.ranks import rank_shares
+from pear_jax.verification.scores.metrics import fair_crps
 from tests.verification.worlds import STEP, TRAIN, VALID, Damped, make_store, red_noise, times_from
 
 GRID = LatLonGrid.equiangular(7, 12)

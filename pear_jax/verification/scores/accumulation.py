@@ -9,10 +9,10 @@ import xarray as xr
 from jaxtyping import Float
 
 from pear_jax.data.times import format_duration, usual_step
-from pear_jax.verification.bootstrap import CONFIDENCE, block_resamples, margin
+from pear_jax.verification.baselines.climatology import Climatology
 from pear_jax.verification.cases import Case, Contest
-from pear_jax.verification.climatology import Climatology
-from pear_jax.verification.metrics import (
+from pear_jax.verification.scores.bootstrap import CONFIDENCE, block_resamples, margin
+from pear_jax.verification.scores.metrics import (
     CORRELATIONS,
     ENSEMBLE_METRICS,
     METRICS,

@@ -9,6 +9,7 @@ import xarray as xr
 from pear_jax.cli.main import main
 from pear_jax.data.store import Store
 from pear_jax.data.times import Period
+from pear_jax.equivariance.measure import measure_equivariance
 from pear_jax.errors import InputError
 from pear_jax.forecasting.trained import load
 from pear_jax.models.equivariant import EquivariantConfig
@@ -17,7 +18,6 @@ from pear_jax.runs.checkpoints import Progress
 from pear_jax.runs.config import Config, Forecast
 from pear_jax.runs.weights import shapes_of
 from pear_jax.training.preparation import draft_run, with_statistics
-from pear_jax.verification.equivariance import measure_equivariance
 from tests.toys import GRID, START, tiny_config, waves, write_waves
 
 PERIOD = "2020-01-03T00:00/2020-01-03T12:00"

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from pear_jax.data.fields import Fields
 from pear_jax.forecasting.predictor import Predictor
 from pear_jax.grids import Grid
-from pear_jax.verification.climatology import Climatology
+from pear_jax.verification.baselines.climatology import Climatology
 
 PERSISTENCE = "persistence"
 CLIMATOLOGY = "climatology"

@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 from pear_jax.data.fields import channel_name
 from pear_jax.data.store import Store
 from pear_jax.data.times import HOUR, Period, format_duration
+from pear_jax.equivariance.turned_forecasts import TurnedForecasts
 from pear_jax.errors import InputError
 from pear_jax.forecasting.starts import lead_steps
 from pear_jax.forecasting.trained import TrainedPredictor, load
@@ -24,7 +25,6 @@ from pear_jax.verification import provenance
 from pear_jax.verification.entrants import Entrant, enter, scored_fields
 from pear_jax.verification.notes import Notes
 from pear_jax.verification.states import States
-from pear_jax.verification.turned_forecasts import TurnedForecasts
 
 FORMAT_VERSION = 1
 QUARTER_TURNS = (90.0, 180.0, 270.0)

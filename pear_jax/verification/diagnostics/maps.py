@@ -8,7 +8,7 @@ import xarray as xr
 from pear_jax.data.fields import Fields, channel_name
 from pear_jax.errors import unknown_name
 from pear_jax.verification.cases import Case, Contest, RunningMean
-from pear_jax.verification.metrics import ensemble_mean
+from pear_jax.verification.scores.metrics import ensemble_mean
 
 _USUAL_LEVELS = {"geopotential": 500, "specific_humidity": 700}
 

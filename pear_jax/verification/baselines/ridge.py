@@ -19,7 +19,7 @@ from pear_jax.errors import InputError
 from pear_jax.forecasting.predictor import Predictor
 from pear_jax.grids import Grid, HealpixGrid
 from pear_jax.progress import track
-from pear_jax.verification.climatology import Climatology, fit_climatology
+from pear_jax.verification.baselines.climatology import Climatology, fit_climatology
 from pear_jax.verification.states import States
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 
 from pear_jax.grids.harmonics import harmonics
-from pear_jax.verification.balance import WIND
 from pear_jax.verification.cases import Case, Contest, RunningMean
+from pear_jax.verification.diagnostics.balance import WIND
 from pear_jax.verification.schedule import SAMPLED_STARTS
 
 

@@ -1,0 +1,1 @@
+"""How much a forecast depends on which way the globe is turned."""

@@ -1,0 +1,1 @@
+"""Scores from sums over forecasts, and their confidence intervals."""
