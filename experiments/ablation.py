@@ -9,10 +9,10 @@ from experiments.entries import train_all
 from pear_jax.cli.terminal import run_command
 from pear_jax.data.store import Store
 from pear_jax.errors import unknown_name
-from pear_jax.outputs import check_output, staged_output
 from pear_jax.runs.config import Config, Stage
 from pear_jax.runs.settings import override, to_settings
 from pear_jax.simulation.simulator import default_store
+from pear_jax.storage.outputs import check_output, staged_output
 from pear_jax.training.configs import load_config
 
 _PEAR = {"model": to_settings(load_config("pear_small").model)}

@@ -15,10 +15,10 @@ from pear_jax.data.store import Store
 from pear_jax.data.store_writer import write_store
 from pear_jax.grids import Grid, HealpixGrid, LatLonGrid, parse_grid
 from pear_jax.grids.regrid import regridder
-from pear_jax.outputs import check_output, staged_output
 from pear_jax.progress import track
 from pear_jax.reports.style import figure, pens
 from pear_jax.simulation.simulator import default_store
+from pear_jax.storage.outputs import check_output, staged_output
 from pear_jax.training.configs import load_config
 
 MODELS = ("pear_small", "pear_plus_small", "pangu_small", "kai_small")

@@ -19,8 +19,8 @@ from pear_jax.errors import unknown_name
 from pear_jax.grids.harmonics import harmonics
 from pear_jax.layers.multiscale import to_zoom
 from pear_jax.models.field_space.transformer import FieldSpaceTransformer
-from pear_jax.outputs import staged_output
 from pear_jax.reports.style import FAINT, figure, number
+from pear_jax.storage.outputs import staged_output
 from pear_jax.training import session
 from pear_jax.training.configs import load_config
 

@@ -16,10 +16,10 @@ from pear_jax.compression.generation import generate
 from pear_jax.data.store import Store
 from pear_jax.data.times import Period, find_sequences, format_duration
 from pear_jax.grids.harmonics import harmonics
-from pear_jax.outputs import staged_output
 from pear_jax.reports.globe import pixel_cells
 from pear_jax.reports.style import INK, figure, number
 from pear_jax.runs.run import Run
+from pear_jax.storage.outputs import staged_output
 
 VARIANCE_FACTOR = 1.25
 SPECTRUM_FACTOR = 1.5

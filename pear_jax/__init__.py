@@ -17,7 +17,7 @@ _MODULES = {
     "Predictor": "forecasting.predictor",
     "compress": "compression.stores",
     "decompress": "compression.stores",
-    "demo": "tour",
+    "demo": "quickstart",
     "evaluate": "verification.evaluate",
     "forecast": "forecasting.from_files",
     "from_torch_state_dict": "models.torch_weights",

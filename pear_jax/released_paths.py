@@ -43,6 +43,8 @@ MOVED: dict[str, str] = {
     "verification.series": "verification.diagnostics.series",
     "verification.spectra": "verification.diagnostics.spectra",
     "verification.turned_forecasts": "equivariance.turned_forecasts",
+    "outputs": "storage.outputs",
+    "tour": "quickstart",
 }
 """A released module or package, and the one that it has become."""
 

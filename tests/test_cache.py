@@ -4,7 +4,7 @@ import pytest
 
 from pear_jax import InputError
 from pear_jax.cache import cache_folder
-from pear_jax.outputs import check_output
+from pear_jax.storage.outputs import check_output
 
 
 @pytest.fixture

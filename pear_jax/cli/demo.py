@@ -11,8 +11,8 @@ def main(out: Path = Path("demo"), config: str = "demo", overwrite: bool = False
         config: The model to train: a name from `pear configs`, or a TOML file.
         overwrite: Start again, and replace what an earlier demo left.
     """
+    from pear_jax.quickstart import demo
     from pear_jax.reports.evaluation import summary
-    from pear_jax.tour import demo
 
     scores = demo(out, config, overwrite)
     print(f"{summary(scores)}\n\nOpen {out / 'scores' / 'report.html'} in a browser.")

@@ -36,7 +36,7 @@ def main(
         checkpoint: Which weights to measure; best is by validation loss.
         overwrite: Replace what is at --out.
     """
-    from pear_jax.outputs import check_output
+    from pear_jax.storage.outputs import check_output
 
     check_output(out, overwrite, inputs := (*runs, data))
 

@@ -57,7 +57,7 @@ def main(
         overwrite: Replace what is at --out.
     """
     # Imported here, so that --help and a refused --out answer at once.
-    from pear_jax.outputs import check_output
+    from pear_jax.storage.outputs import check_output
 
     check_output(out, overwrite, inputs := (*runs, *data))
 

@@ -18,10 +18,10 @@ from pear_jax.data.times import DAY, format_duration, parse_duration, parse_time
 from pear_jax.errors import InputError
 from pear_jax.models.field_space import schedule
 from pear_jax.models.field_space.denoiser import Denoiser, DiffusionConfig, Window
-from pear_jax.outputs import PathLike, staged_output
 from pear_jax.progress import track
 from pear_jax.runs.compilation import enable_compilation_cache
 from pear_jax.runs.run import Run
+from pear_jax.storage.outputs import PathLike, staged_output
 
 AUTOENCODER_FOLDER = "autoencoder"
 _YEAR = 365.25

@@ -18,10 +18,10 @@ from pear_jax.data.times import Period, format_time
 from pear_jax.errors import InputError, unknown_name
 from pear_jax.grids import HealpixGrid
 from pear_jax.layers.multiscale import to_zoom, zoom_of
-from pear_jax.outputs import PathLike, check_output, staged_output
 from pear_jax.progress import track
 from pear_jax.runs.compilation import enable_compilation_cache
 from pear_jax.runs.run import Run
+from pear_jax.storage.outputs import PathLike, check_output, staged_output
 
 _log = logging.getLogger(__name__)
 

@@ -16,7 +16,7 @@ from pear_jax.data.fields import Fields
 from pear_jax.data.times import GREGORIAN, decode_times
 from pear_jax.data.variables import in_table_order
 from pear_jax.errors import InputError
-from pear_jax.outputs import PathLike
+from pear_jax.storage.outputs import PathLike
 
 FORMAT_VERSION = 1
 VERSION_KEY = "pear_jax_store_version"

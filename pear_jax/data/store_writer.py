@@ -14,7 +14,7 @@ from pear_jax.data.fields import Fields
 from pear_jax.data.store import FORMAT_VERSION, VERSION_KEY, Store, chunk_path
 from pear_jax.data.times import GREGORIAN, TIME_UNITS
 from pear_jax.grids import Grid, HealpixGrid
-from pear_jax.outputs import PathLike, staged_output
+from pear_jax.storage.outputs import PathLike, staged_output
 
 _TIMES_PER_CHUNK = 4096
 

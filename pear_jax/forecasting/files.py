@@ -11,7 +11,7 @@ import xarray as xr
 import zarr
 
 from pear_jax.errors import InputError
-from pear_jax.outputs import PathLike, staged_output
+from pear_jax.storage.outputs import PathLike, staged_output
 
 
 @contextmanager

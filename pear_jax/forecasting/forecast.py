@@ -17,8 +17,8 @@ from pear_jax.forecasting.files import open_forecast_file
 from pear_jax.forecasting.predictor import Predictor
 from pear_jax.grids import Grid
 from pear_jax.grids.regrid import regridder
-from pear_jax.outputs import PathLike
 from pear_jax.progress import track
+from pear_jax.storage.outputs import PathLike
 
 FORMAT_VERSION = 1
 

@@ -9,8 +9,8 @@ from pear_jax.grids import Grid
 from pear_jax.ingestion.initial import open_states
 from pear_jax.ingestion.readers.sources import as_list
 from pear_jax.ingestion.selection import Reading
-from pear_jax.outputs import PathLike, check_output
 from pear_jax.runs.checkpoints import Which
+from pear_jax.storage.outputs import PathLike, check_output
 
 
 def forecast(

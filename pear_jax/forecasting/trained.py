@@ -17,11 +17,11 @@ from pear_jax.forecasting.starts import choose_starts, lead_steps
 from pear_jax.forecasting.stepper import Forcing, History, State, appended, stepper_for
 from pear_jax.grids import Grid, parse_grid
 from pear_jax.ingestion.initial import States, dataset_states
-from pear_jax.outputs import PathLike
 from pear_jax.runs.checkpoints import Which
 from pear_jax.runs.compilation import enable_compilation_cache
 from pear_jax.runs.mesh import BATCH_AXIS
 from pear_jax.runs.run import Run
+from pear_jax.storage.outputs import PathLike
 
 
 def load(run: PathLike | Run, checkpoint: Which = "latest") -> "TrainedPredictor":

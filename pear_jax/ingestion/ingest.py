@@ -20,7 +20,7 @@ from pear_jax.ingestion.request import Request
 from pear_jax.ingestion.sampling import Sampling, choose_times
 from pear_jax.ingestion.selection import Reading, select
 from pear_jax.ingestion.unlisted_variables import without_unusable_extras
-from pear_jax.outputs import PathLike, check_output, publish, remove
+from pear_jax.storage.outputs import PathLike, check_output, publish, remove
 
 _log = logging.getLogger(__name__)
 

@@ -20,7 +20,7 @@ from pear_jax.grids.regrid import Method, regridder
 from pear_jax.ingestion.assembly import Assembly
 from pear_jax.ingestion.readers.sources import open_sources
 from pear_jax.ingestion.selection import Reading, select
-from pear_jax.outputs import PathLike
+from pear_jax.storage.outputs import PathLike
 
 
 @dataclass(frozen=True)

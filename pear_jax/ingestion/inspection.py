@@ -19,8 +19,8 @@ from pear_jax.ingestion.readers.series import Series
 from pear_jax.ingestion.readers.sources import as_list, open_sources
 from pear_jax.ingestion.scanning import Scan, times_or_zero
 from pear_jax.ingestion.selection import Reading
-from pear_jax.outputs import PathLike
 from pear_jax.progress import track
+from pear_jax.storage.outputs import PathLike
 from pear_jax.wording import listed
 
 _SCAN_BYTES = 4e9

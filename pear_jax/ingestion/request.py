@@ -9,7 +9,7 @@ from pear_jax.data.store import Store
 from pear_jax.errors import unknown_name
 from pear_jax.grids.regrid import Method
 from pear_jax.ingestion.sampling import Sampling
-from pear_jax.outputs import PathLike
+from pear_jax.storage.outputs import PathLike
 
 WEATHERBENCH_ERA5 = (
     "gs://weatherbench2/datasets/era5/1959-2023_01_10-wb13-6h-1440x721_with_derived_variables.zarr"

@@ -16,8 +16,8 @@ from pear_jax.data.store import Store
 from pear_jax.data.store_writer import StoreWriter
 from pear_jax.errors import InputError
 from pear_jax.ingestion.readers.remote import is_url
-from pear_jax.outputs import remove, staged_output
 from pear_jax.progress import progress_bar
+from pear_jax.storage.outputs import remove, staged_output
 
 _log = logging.getLogger(__name__)
 

@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from pear_jax.outputs import PathLike, staged_output
 from pear_jax.reports.charts import Axis, Line, chart
 from pear_jax.reports.page import (
     Content,
@@ -24,6 +23,7 @@ from pear_jax.reports.page import (
 )
 from pear_jax.reports.style import Pen, lead_label, number, pens
 from pear_jax.reports.tables import as_text
+from pear_jax.storage.outputs import PathLike, staged_output
 
 _QUARTER_TURNS = [90.0, 180.0, 270.0]
 _MEASURES = ("peak error", "quarter turns", "interpolation", "change", "RMSE")

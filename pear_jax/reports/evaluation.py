@@ -5,7 +5,6 @@ from pathlib import Path
 
 import xarray as xr
 
-from pear_jax.outputs import PathLike, staged_output
 from pear_jax.reports import style
 from pear_jax.reports.field_views import FieldView
 from pear_jax.reports.globe import outlines
@@ -26,6 +25,7 @@ from pear_jax.reports.page import (
 from pear_jax.reports.scorecard import score_table, scorecard, table_leads
 from pear_jax.reports.tables import write_csv, write_netcdf
 from pear_jax.reports.wind_views import wind_views
+from pear_jax.storage.outputs import PathLike, staged_output
 from pear_jax.verification.scores.metrics import METRICS
 
 _HEADLINES = (

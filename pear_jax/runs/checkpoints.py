@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from pear_jax.errors import InputError
-from pear_jax.outputs import remove, staged_output
+from pear_jax.storage.outputs import remove, staged_output
 
 Which = Literal["latest", "best"]
 Items = dict[str, dict[str, np.ndarray]]

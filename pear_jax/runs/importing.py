@@ -13,12 +13,12 @@ from pear_jax.errors import InputError
 from pear_jax.grids import HealpixGrid
 from pear_jax.models.pear import PearConfig
 from pear_jax.models.torch_weights import from_torch_state_dict
-from pear_jax.outputs import PathLike, staged_output
 from pear_jax.runs.checkpoints import Progress
 from pear_jax.runs.config import Config, Forecast
 from pear_jax.runs.pickled_arrays import read_arrays
 from pear_jax.runs.run import Run, TrainingData
 from pear_jax.runs.weights import weights_of
+from pear_jax.storage.outputs import PathLike, staged_output
 
 
 def import_checkpoint(

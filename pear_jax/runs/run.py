@@ -22,11 +22,11 @@ from pear_jax.grids import Grid, grid_from_dict, grid_to_dict
 from pear_jax.grids.regrid import Method
 from pear_jax.models.families import family_name
 from pear_jax.models.interface import Signature
-from pear_jax.outputs import PathLike, staged_output
 from pear_jax.runs.checkpoints import Checkpoints, Which
 from pear_jax.runs.config import Config
 from pear_jax.runs.settings import from_settings, to_settings
 from pear_jax.runs.weights import assemble, shapes_of
+from pear_jax.storage.outputs import PathLike, staged_output
 
 FORMAT_VERSION = 1
 _RECORD = "run.json"

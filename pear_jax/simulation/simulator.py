@@ -14,8 +14,8 @@ from pear_jax.data.store_writer import write_store
 from pear_jax.data.times import DAY, GREGORIAN, format_time, parse_duration, parse_time
 from pear_jax.errors import InputError
 from pear_jax.grids import Grid, grid_to_dict, parse_grid
-from pear_jax.outputs import PathLike, check_output
 from pear_jax.progress import track
+from pear_jax.storage.outputs import PathLike, check_output
 
 _VERSION = 1
 """Raise it when the same settings give other weather, so that cached stores are made again."""

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from pear_jax.errors import InputError
-from pear_jax.outputs import PathLike, check_output, remove
 from pear_jax.runs.run import Run, is_run
 from pear_jax.runs.settings import flatten, to_settings
+from pear_jax.storage.outputs import PathLike, check_output, remove
 
 _LOCK = ".trainer.lock"
 _FREE_TO_CHANGE = ("execution.", "training.steps", "training.epochs", "description", "grid")

@@ -7,7 +7,7 @@ from typing import Self
 
 from tensorboardX import SummaryWriter
 
-from pear_jax.outputs import staged_output
+from pear_jax.storage.outputs import staged_output
 
 Row = dict[str, float]
 

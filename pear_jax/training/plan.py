@@ -19,11 +19,11 @@ from pear_jax.data.times import DAY, GREGORIAN, Period, parse_duration
 from pear_jax.errors import InputError
 from pear_jax.grids import Grid, parse_grid
 from pear_jax.kernels import use_backend
-from pear_jax.outputs import PathLike
 from pear_jax.runs.compilation import enable_compilation_cache
 from pear_jax.runs.config import Config, Stage
 from pear_jax.runs.mesh import make_mesh
 from pear_jax.runs.program_cost import Collective, collectives, matrix_flops
+from pear_jax.storage.outputs import PathLike
 from pear_jax.training.configs import load_config
 from pear_jax.training.optimisers import phases
 from pear_jax.training.preparation import draft_run

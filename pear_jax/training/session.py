@@ -8,12 +8,12 @@ from pathlib import Path
 from pear_jax.data.store import Store
 from pear_jax.errors import InputError
 from pear_jax.grids import parse_grid
-from pear_jax.outputs import PathLike
 from pear_jax.runs.compilation import enable_compilation_cache
 from pear_jax.runs.config import Config
 from pear_jax.runs.hosts import decided_by_first_host
 from pear_jax.runs.mesh import make_mesh
 from pear_jax.runs.run import Run, is_run
+from pear_jax.storage.outputs import PathLike
 from pear_jax.training import folder
 from pear_jax.training.configs import load_config
 from pear_jax.training.loop import Trainer

@@ -15,7 +15,7 @@ from pear_jax.data.times import HOUR, Period, format_time, parse_duration, usual
 from pear_jax.errors import InputError
 from pear_jax.forecasting.predictor import Predictor
 from pear_jax.grids import Grid, grid_to_dict, parse_grid
-from pear_jax.outputs import PathLike
+from pear_jax.storage.outputs import PathLike
 from pear_jax.verification import caveats, provenance
 from pear_jax.verification.baselines.references import Normal, Persistence
 from pear_jax.verification.baselines.ridge import fit_ridge

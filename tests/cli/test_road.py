@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from pear_jax import tour
+from pear_jax import quickstart
 from pear_jax.cli.main import main
 
 PRESSURE = "mean_sea_level_pressure"
@@ -47,9 +47,9 @@ def test_real_files_lead_to_a_forecast_that_beats_persistence(real_data, tmp_pat
 
 
 def test_the_demo_beats_persistence_and_keeps_a_strangers_files(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(tour, "_DAYS", 30)
-    monkeypatch.setattr(tour, "_TRAINING", "2001-01-01/2001-01-23")
-    monkeypatch.setattr(tour, "_HELD_OUT", "2001-01-24/2001-01-30")
+    monkeypatch.setattr(quickstart, "_DAYS", 30)
+    monkeypatch.setattr(quickstart, "_TRAINING", "2001-01-01/2001-01-23")
+    monkeypatch.setattr(quickstart, "_HELD_OUT", "2001-01-24/2001-01-30")
     (config := tmp_path / "quick.toml").write_text(
         'base = "demo"\ngrid = "H8"\n'
         'variables = ["mean_sea_level_pressure"]\n'

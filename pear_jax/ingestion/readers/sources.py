@@ -19,8 +19,8 @@ from pear_jax.ingestion.readers import remote
 from pear_jax.ingestion.readers.cf import add_dataset
 from pear_jax.ingestion.readers.formats import claims_to_be_data, format_of, is_zarr, truncated
 from pear_jax.ingestion.readers.series import Contents
-from pear_jax.outputs import PathLike
 from pear_jax.progress import track
+from pear_jax.storage.outputs import PathLike
 
 _OPEN_FILES = 16
 _UNDECODED: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}

@@ -7,9 +7,9 @@ import tomllib
 from pathlib import Path
 
 from pear_jax.errors import InputError, unknown_name
-from pear_jax.outputs import PathLike
 from pear_jax.runs.config import Config
 from pear_jax.runs.settings import flatten, from_settings, override
+from pear_jax.storage.outputs import PathLike
 
 
 def named_configs() -> dict[str, Config]:

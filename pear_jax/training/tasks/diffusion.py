@@ -22,11 +22,11 @@ from pear_jax.layers.multiscale import cells_at
 from pear_jax.models.field_space import schedule
 from pear_jax.models.field_space.autoencoder import Zooms
 from pear_jax.models.field_space.denoiser import Denoiser, DiffusionConfig
-from pear_jax.outputs import staged_output
 from pear_jax.progress import track
 from pear_jax.runs.config import Stage
 from pear_jax.runs.hosts import decided_by_first_host
 from pear_jax.runs.run import Run, is_run
+from pear_jax.storage.outputs import staged_output
 from pear_jax.training.losses import channel_weights
 from pear_jax.training.tasks.autoencoder import refuse_forecast_settings
 from pear_jax.training.tasks.interface import Batch, Task

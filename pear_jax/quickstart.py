@@ -6,12 +6,12 @@ from pathlib import Path
 import xarray as xr
 
 from pear_jax.forecasting.from_files import forecast
-from pear_jax.outputs import PathLike, check_output
 from pear_jax.reports.evaluation import write_evaluation
 from pear_jax.runs.compilation import enable_compilation_cache
 from pear_jax.runs.config import Config
 from pear_jax.runs.run import is_run
 from pear_jax.simulation.simulator import simulate
+from pear_jax.storage.outputs import PathLike, check_output
 from pear_jax.training.configs import load_config
 from pear_jax.training.session import train
 from pear_jax.verification.evaluate import evaluate

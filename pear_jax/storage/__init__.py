@@ -1,0 +1,1 @@
+"""Reading, writing and publishing, on a disk or in a bucket."""
