@@ -55,7 +55,9 @@ RENAMED: dict[str, dict[str, str]] = {
         "listed": "wording:listed",
     },
     "verification.baselines": {
+        "CLIMATOLOGY": "verification.baselines.references:CLIMATOLOGY",
         "Normal": "verification.baselines.references:Normal",
+        "PERSISTENCE": "verification.baselines.references:PERSISTENCE",
         "Persistence": "verification.baselines.references:Persistence",
     },
     "verification.scores": {"Scores": "verification.scores.accumulation:Scores"},
