@@ -6,14 +6,16 @@ from typing import Annotated, Literal
 
 import tyro
 
+from pear_jax.cli.hosts import Hosts
+
 Assignments = Annotated[tuple[tuple[str, ...], ...], tyro.conf.UseAppendAction]
 """The values of `--set`, which may be given several times."""
 
 
 def main(
     config: str,
-    data: Path | None = None,
-    out: Path | None = None,
+    data: str | None = None,
+    out: str | None = None,
     train: str | None = None,
     valid: str | None = None,
     steps: int | None = None,
@@ -44,19 +46,15 @@ def main(
         overwrite: Replace what is at --out, and do not resume.
         devices: Devices in all; by default every visible one.
         devices_per_sample: Devices that share the cells of one sample.
-        coordinator: HOST:PORT of host 0, to train on several hosts.
+        coordinator: HOST:PORT of host 0, to work on several hosts.
         hosts: How many hosts take part.
         host_id: This host's number, from 0.
         cluster: Find the other hosts through Slurm or the TPU pod.
         host_timeout: Seconds of silence after which a host counts as dead.
     """
-    from pear_jax.runs.hosts import is_first_host, join_hosts
     from pear_jax.training import session
     from pear_jax.training.configs import load_config
 
-    join_hosts(coordinator, hosts, host_id, cluster, host_timeout)
-    if not is_first_host():
-        logging.getLogger("pear_jax").setLevel(logging.ERROR)
     changes = config_changes(
         set,
         batch_size,
@@ -64,10 +62,11 @@ def main(
         devices_per_sample,
         {"training.steps": steps, "training.seed": seed},
     )
-    out = out or Path("runs") / Path(config).stem
-    run = session.train(
-        load_config(config, *changes), data, out, train=train, valid=valid, overwrite=overwrite
-    )
+    out = out or f"runs/{Path(config).stem}"
+    with Hosts(coordinator, hosts, host_id, cluster, host_timeout).joined():
+        run = session.train(
+            load_config(config, *changes), data, out, train=train, valid=valid, overwrite=overwrite
+        )
     logging.getLogger(__name__).info("The run is in %s.", run.path)
 
 

@@ -1,15 +1,46 @@
-"""Several hosts, on JAX's distributed runtime."""
+"""Several hosts, on JAX's distributed runtime.
 
-from collections.abc import Callable
-from typing import Literal
+Hosts wait for each other through the coordinator's key-value store and not in a collective, which
+has time limits of its own and cannot be interrupted. A wait lasts as long as the others live.
+Every host must make the same calls in the same order, from one thread.
+"""
+
+import logging
+import pickle
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any, Literal, TypeVar
 
 import jax
-import numpy as np
-from jax.experimental import multihost_utils
+from jax._src import distributed  # JAX has no public name for its key-value store.
 
 from pear_jax.errors import InputError
 
 Cluster = Literal["slurm", "tpu"]
+Value = TypeVar("Value")
+
+_NO_LIMIT = 20 * 86_400  # In seconds; as milliseconds it still fits 32 bits.
+_MILLISECONDS_BETWEEN_CHECKS = 500
+_MESSAGE_BYTES = 2**21
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass
+class _Position:
+    """Where this host is in the conversation. A failure ends an attempt and starts the next."""
+
+    attempt: int = 0
+    exchange: int = 0
+
+    def key(self, *names: object) -> str:
+        return "/".join(map(str, ("pear_jax", self.attempt, *names)))
+
+
+_position = _Position()
 
 
 def join_hosts(
@@ -21,8 +52,9 @@ def join_hosts(
 ) -> None:
     """Connect to the other hosts, if any are named. Call this before any other use of JAX.
 
-    No cluster is detected unless asked for, since detection can query a metadata server. A host
-    that stays silent for `timeout` seconds counts as dead, and the others then end with an error.
+    No cluster is detected unless asked for, since detection can query a metadata server. The call
+    returns when all hosts have started, however late. From then on, a host that stays silent for
+    `timeout` seconds counts as dead, and the others end with an error.
     """
     explicit = (coordinator, hosts, host_id)
     if cluster is None and explicit == (None, None, None):
@@ -34,16 +66,23 @@ def join_hosts(
         )
     # A coordinator named by a loopback address listens there alone, and not on every interface.
     loopback = coordinator is not None and coordinator.startswith(("127.", "localhost:"))
+    detection = {None: "deactivate", "slurm": "slurm", "tpu": None}[cluster]
+    # That service takes SIGTERM for itself, and the process would go on as if none had come.
+    jax.config.update("jax_enable_preemption_service", False)
+    _log.info("Waiting for all hosts to start%s.", f", at {coordinator}" if coordinator else "")
     try:
-        jax.distributed.initialize(
-            coordinator,
-            hosts,
-            host_id,
-            cluster_detection_method={None: "deactivate", "slurm": "slurm", "tpu": None}[cluster],
-            heartbeat_timeout_seconds=timeout,
-            shutdown_timeout_seconds=timeout,
-            coordinator_bind_address=coordinator if loopback else None,
-        )
+        # Python's own handler for Ctrl-C would not run until the call returns.
+        with _handling(signal.SIGINT, signal.SIG_DFL, instead_of=signal.default_int_handler):
+            jax.distributed.initialize(
+                coordinator,
+                hosts,
+                host_id,
+                cluster_detection_method=detection,
+                initialization_timeout=_NO_LIMIT,
+                heartbeat_timeout_seconds=timeout,
+                shutdown_timeout_seconds=timeout,
+                coordinator_bind_address=coordinator if loopback else None,
+            )
     except (ValueError, KeyError) as error:
         raise InputError(
             f"the other hosts cannot be found ({error}).\n"
@@ -55,16 +94,135 @@ def is_first_host() -> bool:
     return jax.process_index() == 0
 
 
-def decided_by_first_host(decide: Callable[[], int]) -> int:
-    """Let the first host work out a count. If it fails, the others end too and do not wait."""
+@contextmanager
+def together() -> Iterator[None]:
+    """A block that all hosts leave at once. An error or SIGTERM on one host ends it on all.
+
+    The others learn of it when they next wait, or call `check_hosts`.
+    """
+    with _handling(signal.SIGTERM, _exit_on_signal, instead_of=signal.SIG_DFL), _sharing_failure():
+        yield
+        wait_for_hosts()
+
+
+def from_every_host(work: Callable[[], Value]) -> list[Value]:
+    """Call `work` on each host, and give every host the results, in the order of the hosts."""
+    return _exchange(work, receives=True)
+
+
+def gathered_on_first_host(work: Callable[[], Value]) -> list[Value]:
+    """Like `from_every_host`, for large results: the other hosts get an empty list."""
+    return _exchange(work, receives=is_first_host())
+
+
+def decided_by_first_host(decide: Callable[[], Value]) -> Value:
+    """Call `decide` on the first host alone, and give every host the result."""
+    results: list[Any] = from_every_host(decide if is_first_host() else lambda: None)
+    return results[0]
+
+
+def wait_for_hosts() -> None:
+    """Return when every host has come this far."""
+    from_every_host(lambda: None)
+
+
+def check_hosts() -> None:
+    """Raise if another host has failed or was told to stop. Long work calls this now and then."""
     if jax.process_count() == 1:
-        return decide()
-    value = -1
+        return
+    for _, ending in _client().key_value_dir_get_bytes(_position.key("ended")):
+        raise pickle.loads(ending)
+
+
+def _exchange(work: Callable[[], Value], receives: bool) -> list[Value]:
+    if jax.process_count() == 1:
+        return [work()]
+    with _sharing_failure():
+        mine, this = work(), jax.process_index()
+        number, _position.exchange = _position.exchange, _position.exchange + 1
+        keys = [_position.key(number, host) for host in range(jax.process_count())]
+        _post(keys[this], pickle.dumps(mine, pickle.HIGHEST_PROTOCOL))
+        lengths = [int(_awaited(f"{key}/length")) for key in keys]
+        # Each host has posted this time, and so has read all of last time.
+        _client().key_value_delete(_position.key(number - 1, this))
+        if not receives:
+            return []
+        return [
+            mine if host == this else pickle.loads(_fetch(key, lengths[host]))
+            for host, key in enumerate(keys)
+        ]
+
+
+def _post(key: str, content: bytes) -> None:
+    for start in range(0, len(content), _MESSAGE_BYTES):
+        _client().key_value_set_bytes(f"{key}/{start}", content[start : start + _MESSAGE_BYTES])
+    _client().key_value_set_bytes(f"{key}/length", str(len(content)).encode())
+
+
+def _fetch(key: str, length: int) -> bytes:
+    starts = range(0, length, _MESSAGE_BYTES)
+    return b"".join(_client().key_value_try_get_bytes(f"{key}/{start}") for start in starts)
+
+
+def _awaited(key: str) -> bytes:
+    """The key's value, in short waits between which signals and failures are noticed."""
+    while True:
+        try:
+            return _client().blocking_key_value_get_bytes(key, _MILLISECONDS_BETWEEN_CHECKS)
+        except jax.errors.JaxRuntimeError as error:
+            if "DEADLINE_EXCEEDED" not in str(error):
+                raise
+        check_hosts()
+
+
+@contextmanager
+def _sharing_failure() -> Iterator[None]:
+    attempt = _position.attempt
     try:
-        if is_first_host():
-            value = decide()
+        yield
+    except BaseException as error:
+        if distributed.global_state.client and _position.attempt == attempt:
+            # Only the first failure is kept: the others follow from it.
+            with suppress(jax.errors.JaxRuntimeError):
+                ending = pickle.dumps(_for_other_hosts(error))
+                _client().key_value_set_bytes(_position.key("ended", "first"), ending)
+            _position.attempt, _position.exchange = attempt + 1, 0
+        raise
+
+
+def _for_other_hosts(error: BaseException) -> BaseException:
+    if isinstance(error, SystemExit | KeyboardInterrupt):
+        return error
+    host = f"host {jax.process_index()} failed"
+    if isinstance(error, FloatingPointError):
+        return FloatingPointError(f"{host}: {error}")
+    if isinstance(error, InputError | OSError):
+        return InputError(f"{host}: {error}")
+    return InputError(f"{host}: {type(error).__name__}: {error}\nSee its traceback.")
+
+
+def _client() -> Any:
+    if distributed.global_state.client is None:
+        raise InputError(
+            f"the devices lie on {jax.process_count()} hosts, which have not been joined.\n"
+            "Pass --cluster tpu, or call join_hosts first."
+        )
+    return distributed.global_state.client
+
+
+@contextmanager
+def _handling(number: int, handler: Any, instead_of: Any) -> Iterator[None]:
+    """Replace a signal's handler, unless the program has set one of its own."""
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(number) != instead_of:
+        yield
+        return
+    signal.signal(number, handler)
+    try:
+        yield
     finally:
-        value = int(multihost_utils.broadcast_one_to_all(np.int32(value)))
-    if value < 0:
-        raise InputError("host 0 could not start.\nSee its message.")
-    return value
+        signal.signal(number, instead_of)
+
+
+def _exit_on_signal(number: int, _: object) -> None:
+    raise SystemExit(128 + number)
