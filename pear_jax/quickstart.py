@@ -1,7 +1,6 @@
 """The whole road on simulated weather: simulate, train, forecast, score."""
 
 import logging
-from pathlib import Path
 
 import xarray as xr
 
@@ -11,7 +10,7 @@ from pear_jax.runs.compilation import enable_compilation_cache
 from pear_jax.runs.config import Config
 from pear_jax.runs.run import is_run
 from pear_jax.simulation.simulator import simulate
-from pear_jax.storage.outputs import PathLike, check_output
+from pear_jax.storage import PathLike, check_output, locate
 from pear_jax.training.configs import load_config
 from pear_jax.training.session import train
 from pear_jax.verification.evaluate import evaluate
@@ -30,7 +29,7 @@ def demo(
 
     Called again, it keeps the simulation and resumes the run.
     """
-    config, folder = load_config(config), Path(out)
+    config, folder = load_config(config), locate(out)
     store, run = folder / "simulated.zarr", folder / "run"
     forecast_file, report = folder / "forecast.nc", folder / "scores"
     # Beside the run of an earlier demo, these two are that demo's own.

@@ -1,15 +1,14 @@
 """`pear compress`."""
 
-from pathlib import Path
 from typing import Literal
 
 import tyro
 
 
 def main(
-    run: tyro.conf.Positional[Path],
-    data: Path,
-    out: Path,
+    run: tyro.conf.Positional[str],
+    data: str,
+    out: str,
     period: str | None = None,
     precision: Literal["float32", "float16"] = "float32",
     overwrite: bool = False,

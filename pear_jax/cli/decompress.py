@@ -1,15 +1,14 @@
 """`pear decompress`."""
 
 import logging
-from pathlib import Path
 
 import tyro
 
 
 def main(
-    run: tyro.conf.Positional[Path],
-    file: tyro.conf.Positional[Path],
-    out: Path,
+    run: tyro.conf.Positional[str],
+    file: tyro.conf.Positional[str],
+    out: str,
     overwrite: bool = False,
 ) -> None:
     """Restore a store from a compressed file, or decode a coarser store to the run's grid.
@@ -21,8 +20,9 @@ def main(
         overwrite: Replace what is at --out.
     """
     from pear_jax.compression.stores import decompress, super_resolve
+    from pear_jax.storage import locate
 
-    if file.is_dir():
+    if locate(file).is_dir():
         store = super_resolve(run, file, out, overwrite=overwrite)
         logging.getLogger(__name__).info(
             "%d times on %s are in %s.", store.times.size, store.grid, out

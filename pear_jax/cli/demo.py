@@ -1,9 +1,7 @@
 """`pear demo`."""
 
-from pathlib import Path
 
-
-def main(out: Path = Path("demo"), config: str = "demo", overwrite: bool = False) -> None:
+def main(out: str = "demo", config: str = "demo", overwrite: bool = False) -> None:
     """Simulate an atmosphere, train a small model on it, forecast, and write a report.
 
     Args:
@@ -13,6 +11,7 @@ def main(out: Path = Path("demo"), config: str = "demo", overwrite: bool = False
     """
     from pear_jax.quickstart import demo
     from pear_jax.reports.evaluation import summary
+    from pear_jax.storage import locate
 
     scores = demo(out, config, overwrite)
-    print(f"{summary(scores)}\n\nOpen {out / 'scores' / 'report.html'} in a browser.")
+    print(f"{summary(scores)}\n\nOpen {locate(out) / 'scores' / 'report.html'} in a browser.")

@@ -1,14 +1,13 @@
 """`pear generate`."""
 
 import logging
-from pathlib import Path
 
 import tyro
 
 
 def main(
-    run: tyro.conf.Positional[Path],
-    out: Path,
+    run: tyro.conf.Positional[str],
+    out: str,
     length: str = "30d",
     start: str | None = None,
     members: int = 1,

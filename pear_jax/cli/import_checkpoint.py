@@ -1,11 +1,10 @@
 """`pear import`."""
 
 import logging
-from pathlib import Path
 
 
 def main(
-    checkpoint: Path, /, statistics: Path, out: Path, nside: int = 64, overwrite: bool = False
+    checkpoint: str, /, statistics: str, out: str, nside: int = 64, overwrite: bool = False
 ) -> None:
     """Turn a checkpoint of the PEAR authors into a run. No code in either file is run.
 

@@ -1,14 +1,12 @@
 """`pear plan`."""
 
-from pathlib import Path
-
 from pear_jax.cli.train import Assignments, config_changes
 from pear_jax.errors import InputError
 
 
 def main(
     config: str,
-    data: Path | None = None,
+    data: str | None = None,
     nside: int | None = None,
     topology: str | None = None,
     batch_size: int | None = None,

@@ -1,13 +1,12 @@
 """`pear simulate`."""
 
 import logging
-from pathlib import Path
 
 from pear_jax.errors import InputError
 
 
 def main(
-    out: Path,
+    out: str,
     nside: int | None = None,
     grid: str | None = None,
     days: float = 200,

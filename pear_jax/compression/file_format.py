@@ -10,7 +10,6 @@ import struct
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, BinaryIO, Literal
 
 import numpy as np
@@ -19,6 +18,7 @@ from jaxtyping import Float
 from pear_jax.compression.codec import Code
 from pear_jax.data.fields import Fields
 from pear_jax.errors import InputError
+from pear_jax.storage import Location
 
 Precision = Literal["float32", "float16"]
 
@@ -96,7 +96,7 @@ class FileWriter:
 class FileReader:
     """Reads in the file's order: opening gives `header` and `statics`, then `records`, `errors`."""
 
-    def __init__(self, file: BinaryIO, path: Path) -> None:
+    def __init__(self, file: BinaryIO, path: Location) -> None:
         self._file, self._path, self.size = file, path, path.stat().st_size
         preamble = file.read(_PREAMBLE.size)
         if not _MAGIC.startswith(preamble[: len(_MAGIC)]):

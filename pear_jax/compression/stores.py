@@ -2,7 +2,6 @@
 
 import logging
 from contextlib import AbstractContextManager
-from pathlib import Path
 from typing import cast, get_args
 
 import numpy as np
@@ -21,7 +20,7 @@ from pear_jax.layers.multiscale import to_zoom, zoom_of
 from pear_jax.progress import track
 from pear_jax.runs.compilation import enable_compilation_cache
 from pear_jax.runs.run import Run
-from pear_jax.storage.outputs import PathLike, check_output, staged_output
+from pear_jax.storage import PathLike, check_output, local_copy, locate, staged_output
 
 _log = logging.getLogger(__name__)
 
@@ -61,18 +60,18 @@ def compress(
             errors[0] += np.square(error).mean(axis=-1) / indices.size
             errors[1] = np.maximum(errors[1], np.abs(error).max(axis=-1))
         writer.finish(errors)
-    return CompressionReport.of(header, Path(out).stat().st_size, errors)
+    return CompressionReport.of(header, locate(out).stat().st_size, errors)
 
 
 def decompress(
     run: PathLike | Run, file: PathLike, out: PathLike, *, overwrite: bool = False
 ) -> CompressionReport:
     """Restore a store on the run's grid. The report's errors are those that `compress` measured."""
-    codec, path = _codec(run), Path(file)
+    codec, path = _codec(run), locate(file)
     if not path.is_file():
         raise InputError(f"there is no file {path}.\nName one that `pear compress` wrote.")
     check_output(out, overwrite, [codec.run.path, path])
-    with path.open("rb") as opened:
+    with local_copy(path) as copy, copy.open("rb") as opened:
         reader = FileReader(opened, path)
         header = reader.header
         if header.model != codec.identity:

@@ -2,9 +2,10 @@
 
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -16,21 +17,23 @@ from pear_jax.data.fields import Fields
 from pear_jax.data.times import GREGORIAN, decode_times
 from pear_jax.data.variables import in_table_order
 from pear_jax.errors import InputError
-from pear_jax.storage.outputs import PathLike
+from pear_jax.storage import Location, PathLike, RemotePath, in_order, locate, zarr_store
 
 FORMAT_VERSION = 1
 VERSION_KEY = "pear_jax_store_version"
 _ALIGNMENT = 64
 """In bytes. XLA takes a host array that is aligned so without copying it."""
+_READ_AHEAD_BYTES = 2**28
+_MOST_READ_AHEAD = 16
 
 
 def is_store(path: PathLike) -> bool:
-    records = (Path(path) / name for name in (".zattrs", "zarr.json"))
-    return any(r.is_file() and VERSION_KEY.encode() in r.read_bytes() for r in records)
+    records = (_record(locate(path) / name) for name in (".zattrs", "zarr.json"))
+    return any(VERSION_KEY.encode() in record for record in records)
 
 
 class Store:
-    def __init__(self, path: Path, dataset: xr.Dataset) -> None:
+    def __init__(self, path: Location, dataset: xr.Dataset) -> None:
         self.path, self._dataset = path, dataset
         self.attrs = dict(dataset.attrs)
         self.simulated = is_simulated(dataset)
@@ -42,22 +45,24 @@ class Store:
         spatial = {str(k): v.dims for k, v in dataset.items() if self.grid.dims[0] in v.dims}
         self.statics = in_table_order(name for name in spatial if "time" not in spatial[name])
         self.fields = fields_of(dataset.drop_vars(self.statics))
-        self._plain = all(map(self._has_plain_chunks, self.fields.variables))
+        self._plain = all(in_order(self._has_plain_chunks, self.fields.variables))
 
     @classmethod
     def open(cls, path: "PathLike | Store") -> "Store":
         if isinstance(path, Store):
             return path
-        path = Path(path)
-        if not path.exists():
-            raise InputError(
-                f"{path} does not exist.\nMake it with `pear ingest` or `pear simulate`."
-            )
+        path = locate(path)
         if not is_store(path):
+            if not path.exists():
+                raise InputError(
+                    f"{path} does not exist.\nMake it with `pear ingest` or `pear simulate`."
+                )
             raise InputError(f"{path} is not a pear-jax store.\nMake one of it with `pear ingest`.")
         try:
             consolidated = (path / ".zmetadata").exists()
-            dataset = xr.open_zarr(path, chunks=None, decode_times=False, consolidated=consolidated)
+            dataset = xr.open_zarr(
+                zarr_store(path), chunks=None, decode_times=False, consolidated=consolidated
+            )
             if (version := dataset.attrs[VERSION_KEY]) <= FORMAT_VERSION:
                 store = cls(path, dataset)
                 if (np.diff(store.times) <= 0).any():
@@ -81,20 +86,46 @@ class Store:
     def read(
         self, indices: Sequence[int] | Int[np.ndarray, "time"], fields: Fields | None = None
     ) -> Float[np.ndarray, "time channel cell"]:
-        """Safe to call from several threads."""
+        """Read the states at `indices`. Threads may call it at once."""
         fields = fields or self.fields
         if fields != self.fields:
             fields.positions_in(self.fields, self.path)
         if not self._plain:
             return from_dataset(self._dataset.isel(time=np.asarray(indices)), fields)
         states = aligned_empty((len(indices), fields.size, self.grid.size))
+        chunks = []
         for name in fields.variables:
-            span = fields.span(name)
+            span, dimensions = fields.span(name), self._dataset.variables[name].ndim
             upper = name in fields.upper
             rows = [self.fields.levels.index(level) for level in fields.levels] if upper else [0]
             for state, index in zip(states, indices, strict=True):
-                self._read_chunk(name, range(self.times.size)[index], rows, state[span])
+                key = chunk_key(name, range(self.times.size)[index], dimensions)
+                chunks.append(_Chunk(key, rows, state[span]))
+        if isinstance(self.path, RemotePath):
+            self._fetch(self.path, chunks)
+        else:
+            for chunk in chunks:
+                self._read_file(self.path, chunk)
         return states
+
+    def stream(
+        self, indices: Sequence[int] | Int[np.ndarray, "time"], fields: Fields | None = None
+    ) -> Iterator[Float[np.ndarray, "channel cell"]]:
+        """Yield the states at `indices` in turn. From a bucket, several are read ahead."""
+
+        def read(index: int) -> Float[np.ndarray, "channel cell"]:
+            return self.read([index], fields)[0]
+
+        if isinstance(self.path, Path):
+            return map(read, indices)
+        return in_order(read, indices, self.read_ahead(1))
+
+    def read_ahead(self, states: int) -> int:
+        """How many reads of so many states to keep under way, to hide latency in bounded memory."""
+        if isinstance(self.path, Path):
+            return 2
+        size = 4 * states * self.fields.size * self.grid.size
+        return min(max(_READ_AHEAD_BYTES // max(size, 1), 4), _MOST_READ_AHEAD)
 
     def read_static(self, names: Sequence[str]) -> Float[np.ndarray, "name cell"]:
         for name in set(names) - set(self.statics):
@@ -102,28 +133,47 @@ class Store:
         arrays = [self._dataset[name].transpose(*self.grid.dims).values for name in names]
         return np.array(arrays, np.float32).reshape(len(names), self.grid.size)
 
-    def _read_chunk(self, name: str, index: int, rows: list[int], out: np.ndarray) -> None:
+    def _read_file(self, folder: Path, chunk: "_Chunk") -> None:
         """A chunk is one time of raw float32, so it is read straight into its place."""
-        path = chunk_path(self.path, name, index, self._dataset.variables[name].ndim)
+        key, rows, out = chunk
         runs = [(0, out)] if rows == list(range(len(rows))) else zip(rows, out, strict=True)
         try:
-            with path.open("rb") as file:
+            with (folder / key).open("rb") as file:
                 for row, part in runs:
                     file.seek(4 * row * self.grid.size)
                     if file.readinto(part.data) != part.nbytes:
                         raise EOFError
         except (FileNotFoundError, EOFError):
-            raise InputError(
-                f"the store {self.path} is damaged: {path} is missing or cut short.\n"
-                "Copy or ingest it again."
-            ) from None
+            raise self._damaged(key) from None
+
+    def _fetch(self, folder: RemotePath, chunks: list["_Chunk"]) -> None:
+        """Ask for all chunks at once, each from its first wanted level to its last."""
+        row_bytes = 4 * self.grid.size
+        ranges = [
+            (key, min(rows) * row_bytes, (max(rows) + 1) * row_bytes) for key, rows, _ in chunks
+        ]
+        contents = folder.read_ranges(ranges)
+        for (_, rows, out), (key, start, end), content in zip(
+            chunks, ranges, contents, strict=True
+        ):
+            if content is None or len(content) != end - start:
+                raise self._damaged(key)
+            levels = np.frombuffer(content, "<f4").reshape(-1, self.grid.size)
+            for row, part in zip(rows, out, strict=True):
+                part[:] = levels[row - min(rows)]
+
+    def _damaged(self, key: str) -> InputError:
+        return InputError(
+            f"the store {self.path} is damaged: {self.path / key} is missing or cut short.\n"
+            "Copy or ingest it again."
+        )
 
     def _has_plain_chunks(self, name: str) -> bool:
         """False once another tool has rechunked, reordered or compressed the store."""
-        record, variable = self.path / name / ".zarray", self._dataset[name]
-        if not record.is_file() or "scale_factor" in variable.encoding:
+        record, variable = _record(self.path / name / ".zarray"), self._dataset[name]
+        if not record or "scale_factor" in variable.encoding:
             return False
-        layout = json.loads(record.read_text())
+        layout = json.loads(record)
         level = ("level",) if name in self.fields.upper else ()
         return (
             variable.dims == ("time", *level, *self.grid.dims)
@@ -139,12 +189,31 @@ class Store:
         return self._plain and (self.path / ".zmetadata").is_file()
 
 
+class _Chunk(NamedTuple):
+    """One time of one variable: its name in the store, the levels to take, and where they go."""
+
+    key: str
+    rows: list[int]
+    out: Float[np.ndarray, "level cell"]
+
+
+def _record(path: Location) -> bytes:
+    """A metadata file's content, which is empty if there is no such file."""
+    with suppress(FileNotFoundError, NotADirectoryError, IsADirectoryError):
+        return path.read_bytes()
+    return b""
+
+
 def is_simulated(dataset: xr.Dataset) -> bool:
     return str(dataset.attrs.get("simulated")).lower() in ("true", "1")
 
 
-def chunk_path(store: Path, name: str, index: int, dimensions: int) -> Path:
-    return store / name / (str(index) + ".0" * (dimensions - 1))
+def chunk_key(name: str, index: int, dimensions: int) -> str:
+    return f"{name}/{index}" + ".0" * (dimensions - 1)
+
+
+def chunk_path(store: Location, name: str, index: int, dimensions: int) -> Location:
+    return store / chunk_key(name, index, dimensions)
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike = "<f4") -> np.ndarray:

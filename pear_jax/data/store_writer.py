@@ -14,7 +14,8 @@ from pear_jax.data.fields import Fields
 from pear_jax.data.store import FORMAT_VERSION, VERSION_KEY, Store, chunk_path
 from pear_jax.data.times import GREGORIAN, TIME_UNITS
 from pear_jax.grids import Grid, HealpixGrid
-from pear_jax.storage.outputs import PathLike, staged_output
+from pear_jax.storage import Location, PathLike, staged_folder, staged_output, write_whole
+from pear_jax.storage.threads import for_each
 
 _TIMES_PER_CHUNK = 4096
 
@@ -24,14 +25,14 @@ def write_store(
     path: PathLike, grid: Grid, fields: Fields, *, overwrite: bool = False, **description: Any
 ) -> Iterator["StoreWriter"]:
     """A new store, which appears when the block ends well. Takes `create_store`'s options."""
-    with staged_output(path, overwrite) as staging:
+    with staged_folder(path, overwrite) as staging:
         writer = StoreWriter(create_store(staging, grid, fields, **description), fields)
         yield writer
         writer.commit()
 
 
 def create_store(
-    path: Path,
+    path: Location,
     grid: Grid,
     fields: Fields,
     *,
@@ -63,7 +64,8 @@ def create_store(
     chunks = {name: (1, *dataset[name].shape[1:]) for name in fields.variables}
     chunks["time"] = (_TIMES_PER_CHUNK,)
     encoding = {name: {"chunks": shape, "compressors": None} for name, shape in chunks.items()}
-    dataset.to_zarr(path, zarr_format=2, consolidated=True, encoding=encoding)
+    with staged_output(path) as folder:
+        dataset.to_zarr(folder, zarr_format=2, consolidated=True, encoding=encoding)
     return Store.open(path)
 
 
@@ -82,12 +84,17 @@ class StoreWriter:
         states = np.ascontiguousarray(states, "<f4")
         if states.shape != (len(times), fields.size, store.grid.size):
             raise ValueError(f"states of shape {states.shape} do not fit {store.path}")
-        for time, state in zip(times, states, strict=True):
-            for name in fields.variables:
-                dimensions = 1 + (name in fields.upper) + len(store.grid.dims)
-                path = chunk_path(store.path, name, len(self._times), dimensions)
-                path.write_bytes(state[fields.span(name)].data)
-            self.adopt([time])
+        chunks = []
+        for name in fields.variables:
+            dimensions = 1 + (name in fields.upper) + len(store.grid.dims)
+            for index, values in enumerate(states[:, fields.span(name)], len(self._times)):
+                chunks.append((chunk_path(store.path, name, index, dimensions), values.data))
+        if isinstance(store.path, Path):
+            for path, content in chunks:
+                path.write_bytes(content)
+        else:
+            for_each(lambda chunk: chunk[0].write_bytes(chunk[1]), chunks)
+        self.adopt(times)
 
     def adopt(self, times: Any) -> None:
         """Count times whose chunks are already written, as by a writer that was killed."""
@@ -99,7 +106,7 @@ class StoreWriter:
         path, count = self._store.path, len(self._times)
         times = np.pad(np.array(self._times, "<i8"), (0, -count % _TIMES_PER_CHUNK))
         for index, chunk in enumerate(times.reshape(-1, _TIMES_PER_CHUNK)):
-            _replace(chunk_path(path, "time", index, 1), chunk.tobytes())
+            write_whole(chunk_path(path, "time", index, 1), chunk.tobytes())
         consolidated = json.loads((path / ".zmetadata").read_text(encoding="utf-8"))
         records = consolidated["metadata"]
         records[".zattrs"].update(attrs)
@@ -107,11 +114,6 @@ class StoreWriter:
         for key in grown:
             records[key]["shape"][0] = count
         # The consolidated record is what readers open, so replacing it is the commit.
-        _replace(path / ".zmetadata", json.dumps(consolidated).encode())
+        write_whole(path / ".zmetadata", json.dumps(consolidated).encode())
         for key in (*grown, ".zattrs"):
-            _replace(path / key, json.dumps(records[key]).encode())
-
-
-def _replace(path: Path, content: bytes) -> None:
-    with staged_output(path, overwrite=True) as staging:
-        staging.write_bytes(content)
+            write_whole(path / key, json.dumps(records[key]).encode())

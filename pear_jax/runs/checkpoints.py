@@ -5,7 +5,8 @@ import logging
 import os
 import re
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -14,7 +15,7 @@ import jax
 import numpy as np
 
 from pear_jax.errors import InputError
-from pear_jax.storage.outputs import remove, staged_output
+from pear_jax.storage import Location, local_copy, remove, staged_output
 
 Which = Literal["latest", "best"]
 Items = dict[str, dict[str, np.ndarray]]
@@ -39,10 +40,13 @@ class DamagedCheckpointError(Exception):
 
 @dataclass(frozen=True)
 class Checkpoints:
-    folder: Path
+    folder: Location
 
     def steps(self) -> list[int]:
-        return sorted(int(path.name) for path in self.folder.glob("*") if path.name.isdecimal())
+        numbered = [path for path in self._entries() if path.name.isdecimal()]
+        # In a bucket, the record is the last file to arrive.
+        arrived = (p for p in numbered if isinstance(p, Path) or (p / _RECORD).is_file())
+        return sorted(int(path.name) for path in arrived)
 
     def write(self, progress: Progress, items: Items) -> None:
         """Add a checkpoint, then drop all but the best one and the latest two."""
@@ -59,12 +63,19 @@ class Checkpoints:
 
     def read(self, step: int, *names: str) -> tuple[Progress, Items]:
         folder = (self.folder / str(step)).resolve()
-        try:
-            record = json.loads((folder / _RECORD).read_text())
-            items = _intact_items(folder, record, names)
-            progress = Progress(**record["progress"])
-        except Exception as error:  # Orbax and TensorStore raise many kinds, and plain Exception.
-            raise DamagedCheckpointError(f"{folder} cannot be read") from error
+        with ExitStack() as stack:
+            # A failed download is no damage, or a flaky network would cost a good checkpoint.
+            try:
+                content = (folder / _RECORD).read_bytes()
+                copies = {name: stack.enter_context(local_copy(folder / name)) for name in names}
+            except (FileNotFoundError, NotADirectoryError) as error:
+                raise DamagedCheckpointError(f"{folder} cannot be read") from error
+            try:
+                record = json.loads(content)
+                items = _intact_items(copies, record)
+                progress = Progress(**record["progress"])
+            except Exception as error:  # Orbax and TensorStore raise plain Exception too.
+                raise DamagedCheckpointError(f"{folder} cannot be read") from error
         if items is None:
             raise DamagedCheckpointError(f"{folder} fails its checksum")
         return progress, items
@@ -90,11 +101,18 @@ class Checkpoints:
 
     def discard_after(self, step: int) -> None:
         """Clear damaged later checkpoints, and what a killed writer left behind."""
-        for later in self.steps():
+        steps = self.steps()
+        for entry in self._entries():
+            if entry.name.startswith(".") or (
+                entry.name.isdecimal() and int(entry.name) not in steps
+            ):
+                remove(entry)
+        for later in steps:
             if later > step:
                 self._discard(later)
-        for leftover in self.folder.glob(".*"):
-            remove(leftover)
+
+    def _entries(self) -> list[Location]:
+        return list(self.folder.iterdir()) if self.folder.is_dir() else []
 
     def _save(self, path: Path, arrays: dict[str, np.ndarray]) -> None:
         try:
@@ -113,18 +131,22 @@ class Checkpoints:
                 _log.warning("the checkpoint %s: it is damaged, so the one before is used.", error)
 
     def _discard(self, step: int) -> None:
-        # Renamed first, so that a kill cannot leave half of a checkpoint under its own name.
-        remove((self.folder / str(step)).rename(self.folder / f".{step}.discarded"))
+        folder = self.folder / str(step)
+        if isinstance(folder, Path):
+            # Renamed first, so that a kill cannot leave half of a checkpoint under its own name.
+            folder = folder.rename(folder.with_name(f".{step}.discarded"))
+        remove(folder)
 
 
-def _intact_items(folder: Path, record: dict[str, Any], names: Sequence[str]) -> Items | None:
+def _intact_items(folders: Mapping[str, Path], record: dict[str, Any]) -> Items | None:
     items = {}
-    for name in names:
+    for name, folder in folders.items():
         # Files first: Orbax prints a traceback for each read that a damaged one leaves pending.
-        written, found = record.get("files", {}).get(name, {}), _file_checksums(folder / name)
+        written = record.get("files", {}).get(name, {})
+        found = _file_checksums(folder) if written else {}
         if any(found[file] != checksum for file, checksum in written.items()):
             return None
-        items[name] = _with_separator(_checkpointer().restore(folder / name), ".", "/")
+        items[name] = _with_separator(_checkpointer().restore(folder), ".", "/")
         if _checksum(items[name]) != record["checksums"][name]:
             return None
     return items

@@ -1,11 +1,42 @@
 """JAX's persistent compilation cache, so that a second start does not compile again."""
 
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
 import jax
+from jax._src import compilation_cache, compiler
 
 from pear_jax.cache import cache_folder
 
 
 def enable_compilation_cache() -> None:
-    """Cache under the user's cache folder, unless JAX_COMPILATION_CACHE_DIR names another."""
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        jax.config.update("jax_compilation_cache_dir", str(cache_folder("compiled")))
+    """Cache under the user's cache folder, unless JAX_COMPILATION_CACHE_DIR names another.
+
+    JAX lets only host 0 write, which serves no other host unless they share a disk. So each
+    further host fills a folder of its own.
+    """
+    if jax.config.values["jax_compilation_cache_dir"] is not None:
+        return
+    host = jax.process_index() if jax.distributed.is_initialized() else 0
+    folder = cache_folder(f"compiled-on-host-{host}" if host else "compiled")
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    if host:
+        compiler._cache_write = _write_entry
+
+
+def _write_entry(
+    cache_key: str,
+    compile_time_secs: float,
+    module_name: str,
+    backend: Any,
+    executable: Any,
+    host_callbacks: Sequence[Any],
+) -> None:
+    """Keep a program by JAX's rules, but on any host. JAX has no public switch for that."""
+    shortest = jax.config.values["jax_persistent_cache_min_compile_time_secs"]
+    if compile_time_secs >= shortest and not host_callbacks:
+        with suppress(OSError, jax.errors.JaxRuntimeError):  # Then it is compiled again next time.
+            compilation_cache.put_executable_and_time(
+                cache_key, module_name, executable, backend, int(compile_time_secs)
+            )

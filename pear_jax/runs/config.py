@@ -118,11 +118,15 @@ class Execution:
     checkpoint_every: int | None = None
     """Steps between further checkpoints; each validation writes one too."""
     valid_samples: int = 64
+    loader_threads: int | None = None
+    """Batches read at once; None gives 2 on a disk, and 4 to 16 in a bucket, by their size."""
+    core_cache_gigabytes: float = 20.0
+    """A hybrid caches its core's changes if they fit in this; else the core runs in the step."""
 
     def __post_init__(self) -> None:
         _require_at_least(
             "execution", self, devices=1, devices_per_sample=1, accumulate=1, validate_every=1,
-            checkpoint_every=1, valid_samples=0,
+            checkpoint_every=1, valid_samples=0, loader_threads=1, core_cache_gigabytes=0,
         )  # fmt: skip
 
 

@@ -1,7 +1,7 @@
 """The PEAR authors' checkpoint and statistics, as a run."""
 
 import dataclasses
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -18,7 +18,7 @@ from pear_jax.runs.config import Config, Forecast
 from pear_jax.runs.pickled_arrays import read_arrays
 from pear_jax.runs.run import Run, TrainingData
 from pear_jax.runs.weights import weights_of
-from pear_jax.storage.outputs import PathLike, staged_output
+from pear_jax.storage import PathLike, check_output, local_copy, locate, staged_output
 
 
 def import_checkpoint(
@@ -30,14 +30,15 @@ def import_checkpoint(
     overwrite: bool = False,
 ) -> Run:
     """Make a run of a PyTorch state dict and its pickled statistics, running code from neither."""
-    arrays = read_arrays(Path(checkpoint))
+    check_output(out, overwrite, [checkpoint, statistics])
+    arrays = _arrays_in(checkpoint)
     # Training scripts often wrap the state dict together with the optimiser's.
     arrays = next((arrays[key] for key in ("state_dict", "model") if key in arrays), arrays)
     try:
         model = from_torch_state_dict(arrays, nside)
     except InputError as error:
         raise InputError(f"in {checkpoint}, {error}") from error
-    centre, scale = _read_statistics(Path(statistics))
+    centre, scale = _read_statistics(statistics)
 
     grid = HealpixGrid(nside)
     config = Config(PearConfig(), Forecast(step="24h"), description="Imported from PyTorch")
@@ -48,11 +49,16 @@ def import_checkpoint(
         run = Run(path, config, data, Statistics(centre, scale, scale / scale), nothing, nothing)
         run.save()
         run.checkpoints.write(Progress(), {"model": weights_of(model)})
-    return dataclasses.replace(run, path=Path(out))
+    return dataclasses.replace(run, path=locate(out))
 
 
-def _read_statistics(path: Path) -> tuple[Float[np.ndarray, "69"], Float[np.ndarray, "69"]]:
-    arrays = read_arrays(path)
+def _arrays_in(file: PathLike) -> dict[str, Any]:
+    with local_copy(file) as path:
+        return read_arrays(path)
+
+
+def _read_statistics(path: PathLike) -> tuple[Float[np.ndarray, "69"], Float[np.ndarray, "69"]]:
+    arrays = _arrays_in(path)
 
     def half(name: str, shape: tuple[int, ...]) -> np.ndarray:
         found = np.squeeze(arrays.get(name, ())).astype(np.float32)

@@ -1,11 +1,11 @@
 """A run: a folder that holds all that a trained model needs, and can be moved."""
 
 import dataclasses
+import io
 import json
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 from typing import Any, Self
 from zipfile import BadZipFile
 
@@ -26,7 +26,7 @@ from pear_jax.runs.checkpoints import Checkpoints, Which
 from pear_jax.runs.config import Config
 from pear_jax.runs.settings import from_settings, to_settings
 from pear_jax.runs.weights import assemble, shapes_of
-from pear_jax.storage.outputs import PathLike, staged_output
+from pear_jax.storage import Location, PathLike, locate, write_whole
 
 FORMAT_VERSION = 1
 _RECORD = "run.json"
@@ -70,12 +70,12 @@ class TrainingData:
 
 
 def is_run(path: PathLike) -> bool:
-    return (Path(path) / _RECORD).is_file()
+    return (locate(path) / _RECORD).is_file()
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    path: Path
+    path: Location
     config: Config
     data: TrainingData
     statistics: Statistics
@@ -87,7 +87,7 @@ class Run:
     def open(cls, path: "PathLike | Run") -> "Run":
         if isinstance(path, Run):
             return path
-        path = Path(path)
+        path = locate(path)
         if not is_run(path):
             cause = f"has no {_RECORD}, so it is not a run" if path.exists() else "does not exist"
             raise InputError(f"{path} {cause}.\nName the folder that `pear train --out` wrote.")
@@ -98,28 +98,27 @@ class Run:
                     f"{path} is a run of format {record['format_version']}, and this version reads "
                     f"up to {FORMAT_VERSION}.\nUpgrade pear-jax."
                 )
-            with np.load(path / _ARRAYS, allow_pickle=False) as file:
+            with np.load(io.BytesIO((path / _ARRAYS).read_bytes()), allow_pickle=False) as file:
                 arrays = dict(file)
             statics, time_mean = arrays.pop("statics"), arrays.pop("time_mean")
             config, data = from_settings(record["config"]), TrainingData.from_dict(record["data"])
             return cls(path, config, data, Statistics(**arrays), statics, time_mean)
         except InputError:
             raise
-        except (ValueError, KeyError, TypeError, EOFError, OSError, BadZipFile) as error:
+        except (ValueError, KeyError, TypeError, EOFError, FileNotFoundError, BadZipFile) as error:
             raise InputError(f"the run {path} is damaged ({error}).\nCopy it again.") from error
 
     def save(self) -> None:
         """Write all but the checkpoints. The record comes last, as it marks a folder as a run."""
         arrays = vars(self.statistics) | {"statics": self.statics, "time_mean": self.time_mean}
-        with staged_output(self.path / _ARRAYS, overwrite=True) as path, path.open("wb") as file:
-            np.savez(file, allow_pickle=False, **arrays)
+        np.savez(archive := io.BytesIO(), allow_pickle=False, **arrays)
+        write_whole(self.path / _ARRAYS, archive.getvalue())
         record = {
             "format_version": FORMAT_VERSION,
             "config": to_settings(self.config),
             "data": self.data.to_dict(),
         }
-        with staged_output(self.path / _RECORD, overwrite=True) as path:
-            path.write_text(json.dumps(record, indent=2) + "\n", encoding="utf-8")
+        write_whole(self.path / _RECORD, f"{json.dumps(record, indent=2)}\n".encode())
 
     @property
     def name(self) -> str:

@@ -1,38 +1,83 @@
 """Writing outputs so that a kill or a full disk never leaves one that looks complete."""
 
 import os
-import shutil
+import tempfile
+import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from pear_jax.errors import InputError
+from pear_jax.storage.locations import Location, PathLike, lies_in, locate
+from pear_jax.storage.locks import confirm_leases
+from pear_jax.storage.publishing import holds_output, publish, remove
+from pear_jax.storage.remote import RemotePath
 
-PathLike = str | os.PathLike[str]
+_PROBE_SECONDS = 15
 
 
 def check_output(path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = ()) -> None:
-    """Refuse a path that holds something, and never let `overwrite` remove an input."""
-    target = Path(path).resolve()
-    if not target.exists() or (target.is_dir() and not any(target.iterdir())):
+    """Refuse a path that holds something or cannot be written; `overwrite` spares every input."""
+    target = locate(path).resolve()
+    check_writable(path)
+    if not holds_output(target):
         return
     home = os.path.expanduser("~")  # noqa: PTH111 - Path.home() raises for a user without one.
     for kept in (*inputs, Path.cwd(), home):
-        if Path(kept).resolve().is_relative_to(target):
+        if lies_in(kept, target):
             raise InputError(f"writing {path} would remove {kept}.\nChoose another --out.")
     if not overwrite:
         raise InputError(f"{path} already exists.\nChoose another --out, or pass --overwrite.")
+
+
+def check_writable(path: PathLike) -> None:
+    """Write and delete a small file at `path`'s place, so that no work is lost to a refusal."""
+    target = locate(path).resolve()
+    if isinstance(target, RemotePath) and (not target.in_bucket or target.parent == target):
+        raise InputError(
+            f"{path} cannot be written.\nUse a local path, gs://BUCKET/NAME or s3://BUCKET/NAME."
+        )
+    try:
+        if isinstance(target, Path):
+            nearest = next(p for p in (target, *target.parents) if p.exists())
+            tempfile.TemporaryFile(dir=nearest if nearest.is_dir() else target.parent).close()
+        else:
+            probe = target.with_name(_hidden(target.name, "probe"))
+            probe.write_bytes(b"", timeout=_PROBE_SECONDS)
+            probe.unlink()
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {_cause(error, target)}") from error
 
 
 @contextmanager
 def staged_output(
     path: PathLike, overwrite: bool = False, inputs: Iterable[PathLike] = ()
 ) -> Iterator[Path]:
-    """Yield a hidden path for a file or folder, which becomes `path` when the block ends well."""
+    """Yield a local path for a file or folder, which becomes `path` when the block ends well."""
+    target = locate(path).resolve()
+    if isinstance(target, Path):
+        with staged_folder(path, overwrite, inputs) as hidden:
+            assert isinstance(hidden, Path)
+            yield hidden
+        return
     check_output(path, overwrite, inputs)
-    target = Path(path).resolve()
+    with tempfile.TemporaryDirectory(prefix="pear-") as folder:
+        yield Path(folder) / target.name
+        publish(Path(folder) / target.name, target)
+
+
+@contextmanager
+def staged_folder(
+    path: PathLike, overwrite: bool = False, inputs: Iterable[PathLike] = ()
+) -> Iterator[Location]:
+    """Like `staged_output`, but the hidden place is beside `path`, in a bucket too.
+
+    It serves what may be too large for a local disk, and is written through `Location` alone.
+    """
+    check_output(path, overwrite, inputs)
+    target = locate(path).resolve()
     target.parent.mkdir(parents=True, exist_ok=True)
-    staging = target.with_name(f".{target.name}.{os.getpid()}.partial")
+    staging = target.with_name(_hidden(target.name, "partial"))
     try:
         yield staging
         publish(staging, target)
@@ -40,20 +85,33 @@ def staged_output(
         remove(staging)
 
 
-def publish(finished: Path, target: Path) -> None:
-    """Move `finished` to `target`; what was there goes only after the new one is in place."""
-    if not (target.is_dir() or (target.exists() and finished.is_dir())):
-        finished.replace(target)
+def write_whole(path: Location, content: bytes) -> None:
+    """Replace a file in one step, so that readers get the old content or the new."""
+    confirm_leases()
+    if isinstance(path, RemotePath):
+        path.write_bytes(content)
         return
-    previous = target.with_name(f".{target.name}.{os.getpid()}.replaced")
-    target.rename(previous)
-    finished.rename(target)
-    remove(previous)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    staging = path.with_name(_hidden(path.name, "partial"))
+    try:
+        staging.write_bytes(content)
+        staging.replace(path)
+    finally:
+        staging.unlink(missing_ok=True)
 
 
-def remove(path: Path) -> None:
-    """Delete a file or folder if it is there."""
-    if path.is_dir() and not path.is_symlink():
-        shutil.rmtree(path)
-    else:
-        path.unlink(missing_ok=True)
+def _hidden(name: str, purpose: str) -> str:
+    return f".{name}.{uuid.uuid4().hex[:8]}.{purpose}"
+
+
+def _cause(error: OSError, target: Location) -> str:
+    if isinstance(target, Path):
+        return f"{error.strerror}.\nChoose another --out."
+    if isinstance(error, FileNotFoundError):
+        return "its bucket does not exist.\nCreate it, or check the address."
+    if isinstance(error, PermissionError):
+        return f"the request {str(error).partition(' ')[2]}"
+    return (
+        f"the server fails, or does not answer within {_PROBE_SECONDS} s.\n"
+        "Check the network, and the provider's endpoint variables."
+    )

@@ -9,14 +9,22 @@ import numpy as np
 from jax.sharding import NamedSharding
 
 from pear_jax.data.loader import Samples, load_batches
+from pear_jax.data.store import Store
 from pear_jax.training.step import Steps
 from pear_jax.training.tasks.interface import Batch
 
 
 def device_batches(
-    steps: Steps, samples: Samples, batches: grain.MapDataset | Sequence[np.ndarray], span: range
+    steps: Steps,
+    samples: Samples,
+    batches: grain.MapDataset | Sequence[np.ndarray],
+    span: range,
+    store: Store | None = None,
 ) -> Iterator[Batch]:
-    """Yield each step's batch, with the next one already on its way to the devices."""
+    """Yield each step's batch, with the next one already on its way to the devices.
+
+    The `store` that the samples come from sets how many batches are read at once by default.
+    """
     size = steps.recipe.batch_size
     shares = NamedSharding(steps.mesh, steps.batch_spec((size,)))
     local = shares.addressable_devices_indices_map((size,)).values()
@@ -32,8 +40,9 @@ def device_batches(
         sharding = NamedSharding(steps.mesh, steps.batch_spec(shape))
         return jax.make_array_from_callback(shape, sharding, share)
 
+    threads = steps.execution.loader_threads or (store.read_ahead(2 * len(rows)) if store else 2)
     ready: Batch | None = None
-    for arrays in load_batches(samples, batches, span, steps.recipe.seed, rows):
+    for arrays in load_batches(samples, batches, span, steps.recipe.seed, rows, threads):
         following = {name: placed(array) for name, array in arrays.items()}
         if ready is not None:
             yield ready

@@ -1,35 +1,29 @@
 """Claiming a run folder: one trainer at a time, and never another run's settings."""
 
-import fcntl
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 from pear_jax.errors import InputError
 from pear_jax.runs.run import Run, is_run
 from pear_jax.runs.settings import flatten, to_settings
-from pear_jax.storage.outputs import PathLike, check_output, remove
+from pear_jax.storage import Location, PathLike, check_output, check_writable, locked, remove
 
 _LOCK = ".trainer.lock"
 _FREE_TO_CHANGE = ("execution.", "training.steps", "training.epochs", "description", "grid")
 
 
 @contextmanager
-def claimed(path: Path, overwrite: bool, inputs: Iterable[PathLike]) -> Iterator[None]:
-    """Hold the folder's lock, which the system releases however the process ends."""
+def claimed(path: Location, overwrite: bool, inputs: Iterable[PathLike]) -> Iterator[None]:
+    """Hold the folder's lock, which does not outlive this process for long however it ends."""
     if overwrite or not (is_run(path) or (path / _LOCK).exists()):
         check_output(path, overwrite, inputs)
+    else:
+        check_writable(path)
     if path.is_file():
         path.unlink()
-    path.mkdir(parents=True, exist_ok=True)
-    with (path / _LOCK).open("a") as lock:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(
-                f"another trainer is writing {path}.\nWait for it, or choose another --out."
-            ) from None
+    refusal = f"another trainer is writing {path}.\nWait for it, or choose another --out."
+    with locked(path / _LOCK, refusal):
         try:
             yield
         finally:
@@ -37,9 +31,10 @@ def claimed(path: Path, overwrite: bool, inputs: Iterable[PathLike]) -> Iterator
                 (path / _LOCK).unlink(missing_ok=True)
 
 
-def clear(path: Path) -> None:
+def clear(path: Location) -> None:
     """Empty a claimed folder. Checkpoints go first, so that no half of an old run is resumed."""
-    for entry in sorted(path.iterdir(), key=lambda entry: entry.name != "checkpoints"):
+    entries: Iterable[Location] = path.iterdir()
+    for entry in sorted(entries, key=lambda entry: entry.name != "checkpoints"):
         if entry.name != _LOCK:
             remove(entry)
 

@@ -1,5 +1,6 @@
 """The training state to and from checkpoints, written while training goes on."""
 
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Self
 
@@ -31,14 +32,24 @@ class Saver:
         self._writer.shutdown()
         self._wait()
 
-    def save(self, progress: Progress, state: TrainState) -> None:
-        """Return once the state is copied; a failed write is raised by the next call."""
+    def save(
+        self, progress: Progress, state: TrainState, before: Callable[[], None] | None = None
+    ) -> None:
+        """Return once the state is copied; a failed write is raised by the next call.
+
+        `before` runs in the background too, and ends before the checkpoint appears.
+        """
         if self._sharded:
             state = state._replace(optimiser=self._gather(state.optimiser))
         if is_first_host():
             self._wait()
             items = _to_items(jax.tree.map(lambda x: np.array(x.addressable_data(0)), state))
-            self._pending = self._writer.submit(self._checkpoints.write, progress, items)
+            self._pending = self._writer.submit(self._write, progress, items, before)
+
+    def _write(self, progress: Progress, items: Items, before: Callable[[], None] | None) -> None:
+        if before:
+            before()
+        self._checkpoints.write(progress, items)
 
     def _wait(self) -> None:
         pending, self._pending = self._pending, None

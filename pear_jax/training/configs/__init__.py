@@ -4,12 +4,11 @@ import codecs
 import importlib
 import pkgutil
 import tomllib
-from pathlib import Path
 
 from pear_jax.errors import InputError, unknown_name
 from pear_jax.runs.config import Config
 from pear_jax.runs.settings import flatten, from_settings, override
-from pear_jax.storage.outputs import PathLike
+from pear_jax.storage import Location, PathLike, locate
 
 
 def named_configs() -> dict[str, Config]:
@@ -26,17 +25,17 @@ def load_config(source: Config | PathLike, *changes: str) -> Config:
     """
     if isinstance(source, Config):
         return override(source, changes) if changes else source
-    path, named = Path(source), named_configs()
+    path, named = locate(source), named_configs()
     if str(source) in named:
         return override(named[str(source)], changes)
     if path.is_file():
         return override(_from_file(path, named), changes)
-    if path.suffix or len(path.parts) > 1:
+    if path.suffix or "/" in str(path):
         raise InputError(f"the config file {path} does not exist.\nCheck the path.")
     raise unknown_name("config", str(source), named)
 
 
-def _from_file(path: Path, named: dict[str, Config]) -> Config:
+def _from_file(path: Location, named: dict[str, Config]) -> Config:
     content = path.read_bytes()
     # Windows editors and PowerShell's `>` mark their encoding, which TOML parsers reject.
     wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))

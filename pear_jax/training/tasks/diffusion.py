@@ -3,7 +3,6 @@
 import shutil
 import tempfile
 from functools import cached_property
-from pathlib import Path
 from typing import cast
 
 import jax
@@ -26,7 +25,7 @@ from pear_jax.progress import track
 from pear_jax.runs.config import Stage
 from pear_jax.runs.hosts import decided_by_first_host
 from pear_jax.runs.run import Run, is_run
-from pear_jax.storage.outputs import staged_output
+from pear_jax.storage import lies_in, local_copy, locate, staged_output
 from pear_jax.training.losses import channel_weights
 from pear_jax.training.tasks.autoencoder import refuse_forecast_settings
 from pear_jax.training.tasks.interface import Batch, Task
@@ -115,8 +114,8 @@ class DiffusionTask(Task):
                 "diffusion learns an autoencoder's codes, and none is named.\n"
                 "Train field_space_small, then pass --set model.autoencoder=RUN."
             )
-        path = Path(config.autoencoder)
-        if is_run(self.run.path) and path.resolve().is_relative_to(self.run.path.resolve()):
+        path = locate(config.autoencoder)
+        if is_run(self.run.path) and lies_in(path, self.run.path):
             raise InputError(f"{self.run.path} holds the autoencoder.\nChoose another --out.")
         source = Run.open(copy if is_run(copy) and not path.exists() else path)
         theirs = autoencoder_config(source)
@@ -141,8 +140,11 @@ class DiffusionTask(Task):
 
     def _copy_autoencoder(self) -> int:
         """The run can then be moved, and is safe from further training of the original."""
-        with staged_output(self.run.path / AUTOENCODER_FOLDER, overwrite=True) as staging:
-            shutil.copytree(self._source.path, staging)
+        with (
+            local_copy(self._source.path) as source,
+            staged_output(self.run.path / AUTOENCODER_FOLDER, overwrite=True) as staging,
+        ):
+            shutil.copytree(source, staging)
         return 0
 
     @cached_property
