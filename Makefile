@@ -18,8 +18,9 @@ demo: .venv/installed
 test: .venv/installed-dev
 	$(PYTEST) -m "not slow"
 
+# The bucket tests need a network namespace that has only loopback.
 test-slow: .venv/installed-dev
-	$(PYTEST) -m slow
+	$(BIN)/python -m benchmarks.isolation $(PYTEST) -m slow
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
