@@ -16,6 +16,8 @@ class Status(NamedTuple):
 
     st_size: int
     st_mtime_ns: int
+    etag: str
+    """Changes with the content, also within the one second to which S3 rounds its times."""
 
 
 @dataclass(frozen=True, order=True)
@@ -165,4 +167,5 @@ class RemotePath:
 
 def _status_of(entry: dict[str, Any]) -> Status:
     changed: datetime | None = entry.get("mtime") or entry.get("LastModified")
-    return Status(entry["size"] or 0, round(changed.timestamp() * 1e6) * 1000 if changed else 0)
+    nanoseconds = round(changed.timestamp() * 1e6) * 1000 if changed else 0
+    return Status(entry["size"] or 0, nanoseconds, entry.get("ETag") or entry.get("etag") or "")
