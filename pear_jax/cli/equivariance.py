@@ -1,15 +1,14 @@
 """`pear equivariance`."""
 
-from pathlib import Path
 from typing import Literal
 
 
 def main(
-    runs: list[Path],
+    runs: list[str],
     /,
     *,
-    data: Path,
-    out: Path,
+    data: str,
+    out: str,
     period: str | None = None,
     lead: str | None = None,
     angle_step: float = 3.0,
@@ -36,7 +35,7 @@ def main(
         checkpoint: Which weights to measure; best is by validation loss.
         overwrite: Replace what is at --out.
     """
-    from pear_jax.storage.outputs import check_output
+    from pear_jax.storage import check_output
 
     check_output(out, overwrite, inputs := (*runs, data))
 

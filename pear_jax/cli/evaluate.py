@@ -1,15 +1,16 @@
 """`pear evaluate`."""
 
-from pathlib import Path
 from typing import Literal
+
+from pear_jax.cli.hosts import ONE_HOST, HostFlags
 
 
 def main(
-    runs: list[Path],
+    runs: list[str],
     /,
     *,
-    data: list[Path],
-    out: Path,
+    data: list[str],
+    out: str,
     period: str | None = None,
     lead: str = "10d",
     starts: str | None = None,
@@ -28,6 +29,7 @@ def main(
     batch_size: int | None = None,
     seed: int = 0,
     overwrite: bool = False,
+    hosts: HostFlags = ONE_HOST,
 ) -> None:
     """Score runs beside persistence and climatology; write scores.nc, scores.csv and report.html.
 
@@ -56,35 +58,41 @@ def main(
         seed: For ensemble noise and the bootstrap.
         overwrite: Replace what is at --out.
     """
-    # Imported here, so that --help and a refused --out answer at once.
-    from pear_jax.storage.outputs import check_output
+    # Imported here, so that --help answers at once.
+    from pear_jax.runs.hosts import is_first_host
+    from pear_jax.storage import check_output
 
-    check_output(out, overwrite, inputs := (*runs, *data))
+    inputs = (*runs, *data)
+    with hosts.joined():
+        if is_first_host():
+            check_output(out, overwrite, inputs)
 
-    from pear_jax.reports.evaluation import summary, write_evaluation
-    from pear_jax.verification.evaluate import evaluate
-    from pear_jax.verification.places import DEFAULT_POINTS, DEFAULT_REGIONS
+        from pear_jax.reports.evaluation import summary, write_evaluation
+        from pear_jax.verification.evaluate import evaluate
+        from pear_jax.verification.places import DEFAULT_POINTS, DEFAULT_REGIONS
 
-    scores = evaluate(
-        runs,
-        data,
-        period,
-        lead,
-        starts=starts,
-        every=every,
-        grid=grid,
-        regions=DEFAULT_REGIONS if regions is None else regions,
-        members=members,
-        ridge=ridge,
-        train=train,
-        maps=maps,
-        diagnostics=not no_diagnostics,
-        points=DEFAULT_POINTS if points is None else points,
-        detail_leads=detail_leads,
-        block=block,
-        checkpoint=checkpoint,
-        batch_size=batch_size,
-        seed=seed,
-    )
-    report = write_evaluation(scores, out, overwrite, inputs)
-    print(f"{summary(scores)}\n\nReport: {report}")
+        scores = evaluate(
+            runs,
+            data,
+            period,
+            lead,
+            starts=starts,
+            every=every,
+            grid=grid,
+            regions=DEFAULT_REGIONS if regions is None else regions,
+            members=members,
+            ridge=ridge,
+            train=train,
+            maps=maps,
+            diagnostics=not no_diagnostics,
+            points=DEFAULT_POINTS if points is None else points,
+            detail_leads=detail_leads,
+            block=block,
+            checkpoint=checkpoint,
+            batch_size=batch_size,
+            seed=seed,
+            across_hosts=True,
+        )
+        if is_first_host():
+            report = write_evaluation(scores, out, overwrite, inputs)
+            print(f"{summary(scores)}\n\nReport: {report}")

@@ -1,17 +1,17 @@
 """`pear forecast`."""
 
 import logging
-from pathlib import Path
 from typing import Literal
 
+from pear_jax.cli.hosts import ONE_HOST, HostFlags
 from pear_jax.cli.reading import DEFAULT_READING, Reading
 
 
 def main(
-    run: Path,
+    run: str,
     /,
     init: tuple[str, ...],
-    out: Path,
+    out: str,
     start: str | None = None,
     end: str | None = None,
     lead: str = "10d",
@@ -21,6 +21,7 @@ def main(
     checkpoint: Literal["latest", "best"] = "latest",
     overwrite: bool = False,
     reading: Reading = DEFAULT_READING,
+    hosts: HostFlags = ONE_HOST,
 ) -> None:
     """Write a forecast in physical units.
 
@@ -37,10 +38,11 @@ def main(
         checkpoint: The last weights, or those of the lowest validation loss.
         overwrite: Replace what is at --out.
     """
-    from pear_jax.forecasting.from_files import forecast
+    with hosts.joined():
+        from pear_jax.forecasting.from_files import forecast
 
-    forecast(
-        run, init, out, start=start, end=end, lead=lead, grid=grid, members=members, seed=seed,
-        checkpoint=checkpoint, overwrite=overwrite, **reading.options(),
-    )  # fmt: skip
+        forecast(
+            run, init, out, start=start, end=end, lead=lead, grid=grid, members=members, seed=seed,
+            checkpoint=checkpoint, overwrite=overwrite, across_hosts=True, **reading.options(),
+        )  # fmt: skip
     logging.getLogger(__name__).info("The forecast is in %s.", out)

@@ -20,7 +20,7 @@ from pear_jax.grids.rotation import Interpolation, rings_of
 from pear_jax.progress import track
 from pear_jax.runs.checkpoints import Which
 from pear_jax.runs.run import Run
-from pear_jax.storage.outputs import PathLike
+from pear_jax.storage import PathLike
 from pear_jax.verification import provenance
 from pear_jax.verification.entrants import Entrant, enter, scored_fields
 from pear_jax.verification.notes import Notes

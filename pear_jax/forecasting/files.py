@@ -11,7 +11,7 @@ import xarray as xr
 import zarr
 
 from pear_jax.errors import InputError
-from pear_jax.storage.outputs import PathLike, staged_output
+from pear_jax.storage import PathLike, locate, staged_output
 
 
 @contextmanager
@@ -27,7 +27,7 @@ def open_forecast_file(
     `layout` is one step of one start, and that is also the size of a chunk.
     """
     formats = {".zarr": _zarr_arrays, ".nc": _netcdf_arrays, ".nc4": _netcdf_arrays}
-    suffix = Path(out).suffix.lower()
+    suffix = locate(out).suffix.lower()
     if suffix not in formats:
         raise InputError(f"{out} does not say which format to write.\nEnd it in .zarr or .nc.")
     frame = layout.drop_vars([*layout.data_vars, *coordinates]).assign_coords(coordinates)

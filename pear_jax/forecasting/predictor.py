@@ -27,6 +27,10 @@ class Predictor(abc.ABC):
         """Further predictors to score beside this one, such as a hybrid's core alone."""
         return []
 
+    def identity(self) -> list[object]:
+        """What must be equal on hosts that split this predictor's forecasts."""
+        return [self.grid, self.fields, self.step, self.history, self.stochastic]
+
     @abc.abstractmethod
     def rollout(
         self,

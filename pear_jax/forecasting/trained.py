@@ -21,7 +21,7 @@ from pear_jax.runs.checkpoints import Which
 from pear_jax.runs.compilation import enable_compilation_cache
 from pear_jax.runs.mesh import BATCH_AXIS
 from pear_jax.runs.run import Run
-from pear_jax.storage.outputs import PathLike
+from pear_jax.storage import PathLike
 
 
 def load(run: PathLike | Run, checkpoint: Which = "latest") -> "TrainedPredictor":
@@ -47,6 +47,9 @@ class TrainedPredictor(Predictor):
 
     def baselines(self) -> list[Predictor]:
         return self.stepper.baselines()
+
+    def identity(self) -> list[object]:
+        return [*super().identity(), *map(np.asarray, jax.tree.leaves(self.model))]
 
     def __call__(
         self,

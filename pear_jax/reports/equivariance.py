@@ -23,7 +23,7 @@ from pear_jax.reports.page import (
 )
 from pear_jax.reports.style import Pen, lead_label, number, pens
 from pear_jax.reports.tables import as_text
-from pear_jax.storage.outputs import PathLike, staged_output
+from pear_jax.storage import Location, PathLike, locate, staged_output
 
 _QUARTER_TURNS = [90.0, 180.0, 270.0]
 _MEASURES = ("peak error", "quarter turns", "interpolation", "change", "RMSE")
@@ -34,7 +34,7 @@ _FROM_ZERO = Axis(include=(0,))
 
 def write_equivariance(
     result: xr.Dataset, out: PathLike, overwrite: bool = False, inputs: Iterable[PathLike] = ()
-) -> Path:
+) -> Location:
     """Write the result of `measure_equivariance` into `out`, and return the report's path."""
     with staged_output(out, overwrite, inputs) as folder:
         folder.mkdir()
@@ -46,7 +46,7 @@ def write_equivariance(
             ) from error
         _write_csv(result, folder / "equivariance.csv")
         (folder / "report.html").write_text(_render(result), encoding="utf-8")
-    return Path(out) / "report.html"
+    return locate(out) / "report.html"
 
 
 def summary(result: xr.Dataset) -> str:

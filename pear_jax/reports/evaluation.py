@@ -1,7 +1,6 @@
 """The files of an evaluation: scores.nc, scores.csv and report.html."""
 
 from collections.abc import Iterable, Mapping
-from pathlib import Path
 
 import xarray as xr
 
@@ -25,7 +24,7 @@ from pear_jax.reports.page import (
 from pear_jax.reports.scorecard import score_table, scorecard, table_leads
 from pear_jax.reports.tables import write_csv, write_netcdf
 from pear_jax.reports.wind_views import wind_views
-from pear_jax.storage.outputs import PathLike, staged_output
+from pear_jax.storage import Location, PathLike, locate, staged_output
 from pear_jax.verification.scores.metrics import METRICS
 
 _HEADLINES = (
@@ -38,14 +37,14 @@ _HEADLINES = (
 
 def write_evaluation(
     scores: xr.Dataset, out: PathLike, overwrite: bool = False, inputs: Iterable[PathLike] = ()
-) -> Path:
+) -> Location:
     """Write the result of `evaluate` into the folder `out`, and return the report's path."""
     with staged_output(out, overwrite, inputs) as folder:
         folder.mkdir()
         write_netcdf(scores, folder / "scores.nc")
         write_csv(scores, folder / "scores.csv")
         (folder / "report.html").write_text(render_report(scores), encoding="utf-8")
-    return Path(out) / "report.html"
+    return locate(out) / "report.html"
 
 
 def headline_fields(scores: xr.Dataset, most: int = 2) -> list[int]:

@@ -1,6 +1,7 @@
 """The stream of forecasts and truths that every score and diagnostic watches."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,10 +9,11 @@ from typing import Any, Protocol
 
 import numpy as np
 import xarray as xr
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from pear_jax.data.fields import channel_name
-from pear_jax.data.times import HOUR, usual_step
+from pear_jax.data.times import HOUR
+from pear_jax.forecasting.host_group import ALONE, HostGroup
 from pear_jax.progress import progress_bar
 from pear_jax.verification.entrants import TRUTH, Entrant
 from pear_jax.verification.schedule import Schedule
@@ -36,6 +38,9 @@ class Observer(Protocol):
     """Reduces the stream to a result whose size does not depend on its length."""
 
     def add(self, case: Case) -> None: ...
+
+    def sums(self) -> list[np.ndarray]:
+        """All that `add` changes. Adding those of several hosts in place gives the whole."""
 
     def result(self) -> xr.Dataset: ...
 
@@ -92,39 +97,61 @@ class Contest:
             "detail_hours": np.array(self.schedule.detail_leads) / HOUR,
         }
 
-    def cases(self, batch_size: int, seed: int) -> Iterator[Case]:
-        """Step all models side by side, a batch of starts at a time, so they share each truth."""
-        starts, leads, verified = self.schedule.starts, self.schedule.leads, self.schedule.verified
-        batches = math.ceil(starts.size / batch_size)
-        size = math.ceil(starts.size / batches)
-        self._size_caches(size)
-        done = 0
-        with progress_bar("Scoring forecasts", int(verified.sum())) as update:
-            for first in range(0, starts.size, size):
-                wanted = verified[first : first + size]
-                # The last start is repeated to fill its batch, which spares a compilation.
-                times = starts[np.minimum(first + np.arange(size), starts.size - 1)]
-                initial = list(map(self.truth.at, times))
-                reached = np.flatnonzero(wanted.any(axis=0))
-                streams = [each.forecasts(times, leads[reached], seed) for each in self.entrants]
-                for lead, *states in zip(reached.tolist(), *streams, strict=True):
-                    for row in np.flatnonzero(wanted[:, lead]).tolist():
-                        time = int(times[row] + leads[lead])
-                        made = {
-                            i: batch[row] for i, batch in enumerate(states) if batch is not None
-                        }
-                        yield Case(first + row, lead, time, initial[row], self.truth.at(time), made)
-                        done += 1
-                        update(done, "")
+    def cases(self, batch_size: int, seed: int, group: HostGroup = ALONE) -> Iterator[Case]:
+        """Step all models side by side, a batch of starts at a time, so they share each truth.
 
-    def _size_caches(self, batch_size: int) -> None:
-        """Room for all that one batch reads, most of which the next batch needs again."""
-        starts, store = self.schedule.starts, self.truth.store
-        history = max(entrant.predictor.history for entrant in self.entrants)
+        Each host takes consecutive starts, whose truths are mostly the same.
+        """
+        own = group.share(self.schedule.starts.size)
+        if not own:
+            return
+        size = math.ceil(len(own) / math.ceil(len(own) / batch_size))
+        total, done = int(self.schedule.verified[own.start : own.stop].sum()), 0
+        with progress_bar("Scoring forecasts", total) as update:
+            for first in range(0, len(own), size):
+                batch = own[first : first + size]
+                self._announce(batch, size, own[first + size :])
+                for case in self._batch_cases(batch, size, seed):
+                    yield case
+                    done += 1
+                    update(done, "")
+                group.check_alive()
+
+    def _batch_cases(self, batch: range, size: int, seed: int) -> Iterator[Case]:
+        times, leads = self._start_times(batch, size), self.schedule.leads
+        wanted = self.schedule.verified[batch]
+        initial = list(map(self.truth.at, times))
+        reached = np.flatnonzero(wanted.any(axis=0))
+        streams = [each.forecasts(times, leads[reached], seed) for each in self.entrants]
+        for lead, *states in zip(reached.tolist(), *streams, strict=True):
+            for row in np.flatnonzero(wanted[:, lead]).tolist():
+                time = int(times[row] + leads[lead])
+                made = {i: members[row] for i, members in enumerate(states) if members is not None}
+                yield Case(batch[row], lead, time, initial[row], self.truth.at(time), made)
+
+    def _start_times(self, batch: range, size: int) -> Int[np.ndarray, "start"]:
+        """The last start is repeated to fill its batch, which spares a compilation."""
+        return self.schedule.starts[np.minimum(batch.start + np.arange(size), batch[-1])]
+
+    def _announce(self, batch: range, size: int, rest: range) -> None:
+        """Tell each store what this batch will read, and what the `rest` will read again."""
+        starts, leads = self.schedule.starts, self.schedule.leads
+        past = max(each.predictor.step * (each.predictor.history - 1) for each in self.entrants)
+        horizon = int(np.searchsorted(starts, starts[batch[-1]] + leads[-1] + past, "right"))
+        near = rest[: horizon - batch.stop]
+        later = self._reads(near, len(near)) if near else {}
+        for states, times in self._reads(batch, size).items():
+            states.expect(times, later.get(states, ()))
+
+    def _reads(self, batch: range, size: int) -> dict[States, list[int]]:
+        """The times that `_batch_cases` asks of each store, in its order."""
+        times, schedule = self._start_times(batch, size), self.schedule
+        reads = defaultdict(list, {self.truth: times.tolist()})
         for entrant in self.entrants:
-            entrant.inputs.keep(batch_size + history)
-        span = batch_size * (usual_step(starts) or 0) + int(self.schedule.leads[-1])
-        self.truth.keep(batch_size + history + span // (usual_step(store.times) or span))
+            reads[entrant.inputs] += entrant.input_times(times).ravel().tolist()
+        valid = schedule.leads[:, None] + schedule.starts[batch]
+        reads[self.truth] += valid[schedule.verified[batch].T].tolist()
+        return reads
 
 
 def _training_period(entrant: Entrant) -> str:
@@ -141,6 +168,9 @@ class RunningMean:
     def add(self, slot: tuple[int, ...], value: np.ndarray) -> None:
         self._sums[slot] += value
         self._counts[slot] += 1
+
+    def sums(self) -> list[np.ndarray]:
+        return [self._sums, self._counts]
 
     def mean(self) -> np.ndarray:
         usable = np.isfinite(self._sums) & (self._counts > 0)

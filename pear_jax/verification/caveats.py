@@ -12,7 +12,7 @@ from pear_jax.verification.notes import Notes
 def before_scoring(contest: Contest, lead: int, members: int, notes: Notes) -> None:
     schedule, truth = contest.schedule, contest.truth
     store, last = truth.store, int(schedule.leads[-1])
-    verified = np.unique((schedule.starts[:, None] + schedule.leads)[schedule.verified])
+    verified = schedule.valid_times()
     if store.simulated:
         notes.tell(f"{store.path.name} is simulated: these scores say nothing of real weather.")
     if last + min(entrant.predictor.step for entrant in contest.entrants) <= lead:

@@ -38,7 +38,8 @@ class Entrant:
     truth: States
     members: int = 1
     failure: str | None = None
-    """What the predictor said when it first blew up."""
+    """What the predictor said when it blew up, from the earliest start that did."""
+    failed_start: int | None = None
 
     @property
     def run(self) -> "Run | None":
@@ -52,7 +53,7 @@ class Entrant:
     def possible_starts(self, times: Int[np.ndarray, "time"]) -> Int[np.ndarray, "start"]:
         """Those of `times` for which the store holds every input."""
         store, predictor = self.inputs.store, self.predictor
-        possible = times[np.isin(self._input_times(times), store.times).all(axis=1)]
+        possible = times[np.isin(self.input_times(times), store.times).all(axis=1)]
         if not possible.size:
             raise InputError(
                 f"{self.name} starts from {predictor.history} time(s), "
@@ -61,12 +62,20 @@ class Entrant:
             )
         return possible
 
+    def input_times(self, starts: Int[np.ndarray, "start"]) -> Int[np.ndarray, "start history"]:
+        return starts[:, None] + self.predictor.step * np.arange(1 - self.predictor.history, 1)
+
+    def record_failure(self, start: int, message: str) -> None:
+        if self.failed_start is None or start < self.failed_start:
+            self.failed_start, self.failure = start, message
+
     def forecasts(
         self, starts: Int[np.ndarray, "start"], leads: Int[np.ndarray, "lead"], seed: int
     ) -> Iterator[Float[np.ndarray, "start member channel cell"] | None]:
         """Yield at each of `leads`, on the truth's grid and fields; None between own steps."""
         predictor, wanted = self.predictor, leads.tolist()
-        states = self._rollout(starts, wanted[-1] // predictor.step, seed)
+        inputs = np.array([list(map(self.inputs.at, row)) for row in self.input_times(starts)])
+        states = self._rollout(inputs, starts, wanted[-1] // predictor.step, seed)
         reached = 0
         for lead in wanted:
             if lead % predictor.step:
@@ -80,21 +89,33 @@ class Entrant:
         own, scoring = self.predictor.grid, self.truth.grid
         return None if own == scoring else regridder(own, scoring)
 
-    def _input_times(self, starts: Int[np.ndarray, "start"]) -> Int[np.ndarray, "start history"]:
-        return starts[:, None] + self.predictor.step * np.arange(1 - self.predictor.history, 1)
-
     def _rollout(
-        self, starts: Int[np.ndarray, "start"], steps: int, seed: int
+        self,
+        inputs: Float[np.ndarray, "start history channel cell"],
+        starts: Int[np.ndarray, "start"],
+        steps: int,
+        seed: int,
     ) -> Iterator[Float[np.ndarray, "start member channel cell"]]:
-        inputs = np.array([list(map(self.inputs.at, row)) for row in self._input_times(starts)])
+        """A forecast that blows up is NaN from there on, and spoils no other of its batch."""
+        done = 0
         try:
-            yield from self.predictor.rollout(
+            for states in self.predictor.rollout(
                 inputs, starts, steps, members=self.members, seed=seed
-            )
+            ):
+                yield states
+                done += 1
         except FloatingPointError as error:
-            self.failure = self.failure or str(error).splitlines()[0]
-            shape = (len(starts), self.members, *inputs.shape[2:])
-            yield from itertools.repeat(np.full(shape, np.nan, np.float32))
+            message = str(error).partition("\n")[0]
+        else:
+            return
+        if len(starts) == 1:
+            self.record_failure(int(starts[0]), message)
+            shape = (1, self.members, *inputs.shape[2:])
+            yield from itertools.repeat(np.full(shape, np.nan, np.float32), steps - done)
+            return
+        rows = range(len(starts))
+        alone = [self._rollout(inputs[[row]], starts[[row]], steps, seed) for row in rows]
+        yield from map(np.concatenate, itertools.islice(zip(*alone, strict=True), done, None))
 
     def _conform(
         self, states: Float[np.ndarray, "start member own_channel own_cell"]

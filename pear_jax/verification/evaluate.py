@@ -13,9 +13,10 @@ from pear_jax.data.fields import Fields
 from pear_jax.data.store import Store
 from pear_jax.data.times import HOUR, Period, format_time, parse_duration, usual_step
 from pear_jax.errors import InputError
+from pear_jax.forecasting.host_group import HostGroup, host_group
 from pear_jax.forecasting.predictor import Predictor
 from pear_jax.grids import Grid, grid_to_dict, parse_grid
-from pear_jax.storage.outputs import PathLike
+from pear_jax.storage import PathLike
 from pear_jax.verification import caveats, provenance
 from pear_jax.verification.baselines.references import Normal, Persistence
 from pear_jax.verification.baselines.ridge import fit_ridge
@@ -68,54 +69,82 @@ def evaluate(
     checkpoint: "Which" = "latest",
     batch_size: int | None = None,
     seed: int = 0,
+    across_hosts: bool = False,
 ) -> xr.Dataset:
     """Score runs or predictors on the same start times, beside persistence and climatology.
 
     The first store of `data` is the truth. `period` holds both the starts and their truths, and
     defaults to the runs' validation period. The other arguments are the flags of `pear evaluate`;
-    `maps=()` and `diagnostics=False` leave only the scores.
+    `maps=()` and `diagnostics=False` leave only the scores. With `across_hosts`, every joined host
+    must make this call: they split the work, and each gets the whole result.
 
     The result is indexed like `scores.rmse.sel(model=..., field="geopotential at 500 hPa",
     lead_hours=72, region="global")`.
     """
     _check_at_least(members=(members, 1), batch_size=(batch_size, 1), seed=(seed, 0))
     boxes, places, length = parse_regions(regions), parse_points(points), parse_duration(block)
-    stores = _open_stores(data)
-    predictors = [_predictor(each, checkpoint) for each in _listed(runs)]
-    store, notes = stores[0], Notes()
-    grid, fields = parse_grid(grid or store.grid), scored_fields(predictors, store)
-    _check_size(grid, fields, members)
-    truth = States(store, grid, fields)
-    mapped = headline_channels(truth.fields, maps)
-    weights = {box.name: box.weights(truth.grid) for box in boxes}
-    entrants = enter(predictors, stores, truth, members)
-    provenance.check_calendars(entrants, stores)
-    span = provenance.find_period(entrants, store, period, notes)
-
-    # Scheduling once before the fits finds bad flags before any long wait.
     timing = partial(make_schedule, lead=lead, starts=starts, every=every, details=detail_leads)
-    step = math.gcd(*(each.predictor.step for each in entrants)) or usual_step(store.times) or HOUR
-    entrants.append(reference(Persistence(truth.grid, truth.fields, step), truth))
-    timing(entrants, store, span)
-    training, trained = provenance.training_states(entrants, truth, span, train)
-    climatology = provenance.find_climatology(entrants, training, trained, span, not train, notes)
-    fitted: list[Predictor] = [Normal(climatology, truth.grid, truth.fields, step)]
-    if ridge:
-        fitted += [fit_ridge(training, trained, n, step, climatology=climatology) for n in (1, 2)]
-    entrants += [reference(predictor, truth) for predictor in fitted]
-    contest = Contest(entrants, truth, timing(entrants, store, span))
-    caveats.before_scoring(contest, parse_duration(lead), members, notes)
+    with host_group(across_hosts) as group:
+        stores = _open_stores(data)
+        predictors = [_predictor(each, checkpoint) for each in _listed(runs)]
+        store, notes = stores[0], Notes()
+        grid, fields = parse_grid(grid or store.grid), scored_fields(predictors, store)
+        _check_size(grid, fields, members)
+        truth = States(store, grid, fields)
+        mapped = headline_channels(truth.fields, maps)
+        weights = {box.name: box.weights(truth.grid) for box in boxes}
+        entrants = enter(predictors, stores, truth, members)
+        provenance.check_calendars(entrants, stores)
+        span = provenance.find_period(entrants, store, period, notes)
 
-    observers: list[Observer] = [Scores(contest, climatology, weights, length, seed)]
-    if any(entrant.members > 1 for entrant in entrants):
-        observers.append(Ranks(contest))
-    if mapped:
-        observers.append(Maps(contest, mapped))
-    if diagnostics:
-        observers += _diagnostics(contest, places, notes)
-    scores = _observe(contest, observers, batch_size or _default_batch(contest), seed)
+        steps = (each.predictor.step for each in entrants)
+        step = math.gcd(*steps) or usual_step(store.times) or HOUR
+        entrants.append(reference(Persistence(truth.grid, truth.fields, step), truth))
+        # Scheduling once before the fits finds bad flags before any long wait.
+        draft = Contest(entrants, truth, timing(entrants, store, span))
+        training, trained = provenance.training_states(entrants, truth, span, train)
+        flags = boxes, places, mapped, members, ridge, train, diagnostics, length, seed
+        _check_hosts_agree(group, draft, training, trained, flags)
+        climatology = provenance.find_climatology(
+            entrants, training, trained, span, not train, notes, group
+        )
+        fitted: list[Predictor] = [Normal(climatology, truth.grid, truth.fields, step)]
+        for history in (1, 2) if ridge else ():
+            fitted.append(
+                fit_ridge(training, trained, history, step, climatology=climatology, group=group)
+            )
+        entrants += [reference(predictor, truth) for predictor in fitted]
+        contest = Contest(entrants, truth, timing(entrants, store, span))
+        caveats.before_scoring(contest, parse_duration(lead), members, notes)
+
+        observers: list[Observer] = [Scores(contest, climatology, weights, length, seed)]
+        if any(entrant.members > 1 for entrant in entrants):
+            observers.append(Ranks(contest))
+        if mapped:
+            observers.append(Maps(contest, mapped))
+        if diagnostics:
+            observers += _diagnostics(contest, places, notes)
+        scores = _observe(contest, observers, batch_size or _default_batch(contest), seed, group)
     caveats.after_scoring(contest, scores, notes)
     return scores.assign_attrs(_describe(contest, span) | notes.attrs())
+
+
+def _check_hosts_agree(
+    group: HostGroup, contest: Contest, training: States, trained: Period, flags: object
+) -> None:
+    """Hosts without a common disk each have copies of their own, and one may be out of date."""
+    if group.count == 1:
+        return
+    schedule, truth, times = contest.schedule, contest.truth, training.store.times
+    grids = [entrant.inputs.store.grid for entrant in contest.entrants]
+    first_state = truth.store.read(np.searchsorted(truth.store.times, schedule.starts[:1]))
+    group.check_same(
+        runs=[entrant.predictor.identity() for entrant in contest.entrants],
+        data=(grids, first_state),
+        times=(schedule.starts, schedule.leads, schedule.verified, schedule.detail_leads),
+        training_times=times[trained.contains(times)],
+        flags=flags,
+    )
 
 
 def _diagnostics(contest: Contest, points: Sequence[Point], notes: Notes) -> list[Observer]:
@@ -134,16 +163,28 @@ def _diagnostics(contest: Contest, points: Sequence[Point], notes: Notes) -> lis
 
 
 def _observe(
-    contest: Contest, observers: Sequence[Observer], batch_size: int, seed: int
+    contest: Contest, observers: Sequence[Observer], batch_size: int, seed: int, group: HostGroup
 ) -> xr.Dataset:
     # Forecasts that overflow are counted and reported, so NumPy need not speak of each.
     with np.errstate(invalid="ignore", over="ignore"):
-        for case in contest.cases(batch_size, seed):
+        for case in contest.cases(batch_size, seed, group):
             for observer in observers:
                 observer.add(case)
+        _pool_hosts(contest, observers, group)
         results = [observer.result() for observer in observers]
     scores = xr.merge(results, join="exact", compat="equals", combine_attrs="no_conflicts")
     return scores.assign_coords(contest.coords())
+
+
+def _pool_hosts(contest: Contest, observers: Sequence[Observer], group: HostGroup) -> None:
+    """Leave every host as if it had seen all cases."""
+    for observer in observers:
+        for sums in observer.sums():
+            group.add_up(sums)
+    for entrant in contest.entrants:
+        for start, message in group.from_all((entrant.failed_start, entrant.failure)):
+            if start is not None and message is not None:
+                entrant.record_failure(start, message)
 
 
 def _describe(contest: Contest, period: Period) -> dict[str, str | int]:

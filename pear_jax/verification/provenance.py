@@ -9,6 +9,7 @@ from jaxtyping import Float
 from pear_jax.data.store import Store
 from pear_jax.data.times import Period, usual_step
 from pear_jax.errors import InputError
+from pear_jax.forecasting.host_group import ALONE, HostGroup
 from pear_jax.grids.regrid import regridder
 from pear_jax.verification.baselines.climatology import (
     HARMONICS,
@@ -88,6 +89,7 @@ def find_climatology(
     period: Period,
     use_runs: bool,
     notes: Notes,
+    group: HostGroup = ALONE,
 ) -> Climatology:
     """Fit the training times, or fall back on the mean state that the runs recorded."""
     store = states.store
@@ -107,10 +109,10 @@ def find_climatology(
             "No training times are known, so climatology is the mean of the data itself, which "
             "flatters it. Name the training period with --train."
         )
-        return fit_climatology(states, store.times)
+        return fit_climatology(states, store.times, group=group)
     if not use_runs and period.contains(times).any():
         notes.warn("The period overlaps --train, which flatters the baselines fitted on it.")
-    climatology = fit_climatology(states, times)
+    climatology = fit_climatology(states, times, group=group)
     span = Period(times[0], times[-1]).format(store.calendar)
     notes.tell(
         f"Climatology is by day of year ({HARMONICS} annual harmonics) and hour, from {span}."

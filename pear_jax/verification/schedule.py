@@ -35,8 +35,21 @@ class Schedule:
 
     def sampled_starts(self, lead: int) -> Int[np.ndarray, "sample"]:
         """At most `SAMPLED_STARTS` of the starts with a truth at a lead, evenly spread."""
-        possible = np.flatnonzero(self.verified[:, lead])
-        return possible[np.linspace(0, possible.size - 1, SAMPLED_STARTS).round().astype(int)]
+        return self._sampled[lead]
+
+    def valid_times(self) -> Int[np.ndarray, "time"]:
+        """Every time that some forecast is scored against."""
+        times = self.starts[:0]
+        for lead, scored in zip(self.leads, self.verified.T, strict=True):
+            times = np.union1d(times, self.starts[scored] + lead)
+        return times
+
+    @cached_property
+    def _sampled(self) -> list[Int[np.ndarray, "sample"]]:
+        return [
+            possible[np.linspace(0, possible.size - 1, SAMPLED_STARTS).round().astype(int)]
+            for possible in map(np.flatnonzero, self.verified.T)
+        ]
 
 
 def make_schedule(
@@ -74,7 +87,9 @@ def make_schedule(
     steps = [entrant.predictor.step for entrant in entrants]
     reach = min(longest, int(times[-1] - chosen[0]))
     leads = np.unique(np.concatenate([np.arange(step, reach + 1, step) for step in steps]))
-    verified = np.isin(chosen[:, None] + leads, times)
+    verified = np.empty((chosen.size, leads.size), bool)
+    for column, seconds in zip(verified.T, leads, strict=True):
+        column[:] = np.isin(chosen + seconds, times, assume_unique=True)
     useful, scored = verified.any(axis=1), verified.any(axis=0)
     chosen, leads, verified = chosen[useful], leads[scored], verified[np.ix_(useful, scored)]
     for entrant, step in zip(entrants, steps, strict=True):

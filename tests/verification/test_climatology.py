@@ -3,11 +3,13 @@ import pytest
 
 from pear_jax.data.fields import Fields
 from pear_jax.data.times import DAY, GREGORIAN, HOUR
-from pear_jax.grids import HealpixGrid
+from pear_jax.grids import HealpixGrid, LatLonGrid
+from pear_jax.grids.regrid import regridder
 from pear_jax.verification.baselines import climatology
 from pear_jax.verification.baselines.climatology import fit_climatology, seasonal_hours
 from pear_jax.verification.evaluate import evaluate
 from pear_jax.verification.states import States
+from tests.verification import worlds
 from tests.verification.worlds import VALID, Damped, as_run, make_store, red_noise, times_from
 
 GRID, FIELDS = HealpixGrid(1), Fields(("2m_temperature",))
@@ -50,6 +52,21 @@ def test_under_a_year_gives_the_mean():
     fitted = fit_climatology(States(store, GRID, FIELDS), store.times)
     assert not fitted.seasonal
     assert fitted.at(0)[0, 0] == pytest.approx(store.value(store.times).mean())
+
+
+@pytest.mark.parametrize("grid", [HealpixGrid(16), LatLonGrid.equiangular(4, 8)], ids=str)
+def test_the_fit_is_that_of_least_squares_on_regridded_states(grid, tmp_path):
+    random, source, fields = np.random.default_rng(0), HealpixGrid(16), worlds.FIELDS
+    times = times_from("2001-01-01", 100, 4 * DAY + 12 * HOUR)
+    values = (1e5 + 1e3 * random.normal(size=(100, fields.size, source.size))).astype("f4")
+    store = make_store(tmp_path / "s.zarr", times, values, source)
+    fitted = fit_climatology(States(store, grid, fields), times)
+    for first in (0, 1):
+        angles = 2 * np.pi * np.outer(times[first::2] / (365.2425 * DAY), [1, 2, 3, 4])
+        design = np.column_stack([np.ones(50), np.cos(angles), np.sin(angles)])
+        rows = regridder(source, grid)(values[first::2].astype(float)).reshape(50, -1)
+        expected = np.linalg.lstsq(design, rows)[0]
+        np.testing.assert_allclose(fitted.coefficients[first].reshape(9, -1), expected, atol=0.05)
 
 
 def test_many_winters_are_not_a_year():

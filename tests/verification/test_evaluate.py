@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from pear_jax.data.fields import Fields
-from pear_jax.data.store import Store
+from pear_jax.data.fields import PEAR_FIELDS, Fields
 from pear_jax.errors import InputError
 from pear_jax.grids import HealpixGrid, LatLonGrid
+from pear_jax.verification import states as states_module
 from pear_jax.verification.evaluate import evaluate
 from tests.verification.worlds import (
     FIELDS,
@@ -17,6 +17,7 @@ from tests.verification.worlds import (
     TRAIN,
     VALID,
     Damped,
+    Fragile,
     as_run,
     make_store,
     red_noise,
@@ -111,6 +112,23 @@ def test_a_failed_forecast_is_reported_and_not_averaged_away(store, failure):
     assert "failing turns non-finite at lead 18h, in 1 of 37" in found.warnings
 
 
+def test_a_forecast_that_blows_up_spoils_no_other_in_its_batch(store):
+    found, single = (
+        evaluate(
+            Fragile(limits={25: 2, 27: 1}, times=store.times), store, VALID, "1d", batch_size=n
+        )
+        for n in (8, 1)
+    )
+    assert found.nonfinite.sel(model="damped", field="2m_temperature").values.tolist() == [
+        0,
+        1,
+        2,
+        2,
+    ]
+    xr.testing.assert_allclose(found, single)
+    assert found.warnings == single.warnings and "start 25 blew up" in found.warnings
+
+
 def test_runs_on_other_grids_start_from_their_own_store_if_there_is_one(tmp_path):
     times, other = times_from("2001-01-06", 4), LatLonGrid.equiangular(6, 12)
     truth = make_store(tmp_path / "truth.zarr", times, np.full((4, 3, GRID.size), 290))
@@ -141,16 +159,39 @@ def test_maps_agree_with_the_scores_and_the_data(store):
     np.testing.assert_array_equal(found.example_map.sel(source="truth")[0], store.read([24])[0, 2])
 
 
-def test_each_truth_is_read_once(store, monkeypatch):
-    reads, read = Counter(), Store.read
+def room_as_at_nside(nside, monkeypatch):
+    """Let the cache hold as many tiny states as it would of 69 fields at `nside`."""
+    count = states_module._CACHE_BYTES // (4 * PEAR_FIELDS.size * HealpixGrid(nside).size)
+    monkeypatch.setattr(states_module, "_CACHE_BYTES", count * 4 * FIELDS.size * GRID.size)
 
-    def counted(self, indices, fields=None):
-        reads.update(np.asarray(indices).tolist())
-        return read(self, indices, fields)
 
-    monkeypatch.setattr(Store, "read", counted)
-    quick([Damped("a"), Damped("b")], store, lead="2d", batch_size=4)
-    assert reads == Counter(range(60))
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (Damped(), {"batch_size": 2}),
+        (Damped(history=2), {"batch_size": 16}),
+        (Damped(), {"batch_size": 2, "every": "30h"}),
+        (Damped(step=4 * STEP, history=2), {"batch_size": 1}),
+    ],
+)
+def test_ten_days_at_nside_64_read_each_state_once(
+    store, reads, empty_cache, monkeypatch, model, options
+):
+    room_as_at_nside(64, monkeypatch)
+    quick(model, store, "2001-01-03/2001-01-15", "10d", train="2001-01-01T00", maps=(), **options)
+    assert len(reads) > 2 * 45 and set(Counter(reads).values()) == {1}
+
+
+def test_a_cache_that_is_too_small_still_helps_and_changes_no_score(store, reads, monkeypatch):
+    def run():
+        reads.clear()
+        return quick(Damped(), store, lead="6d", starts="2001-01-06/2001-01-07", batch_size=1)
+
+    expected = run()
+    room_as_at_nside(256, monkeypatch)
+    xr.testing.assert_identical(run(), expected)
+    # Eight starts need 25 states each, of which 19 fit.
+    assert 32 < len(reads) / 2 <= 25 + 7 * 8
 
 
 def test_memory_does_not_grow_with_the_starts(tmp_path):

@@ -61,6 +61,21 @@ class Damped(Predictor):
             yield state.astype(np.float32)
 
 
+@dataclass(eq=False)
+class Fragile(Damped):
+    """From `times[index]`, blows up after `limits[index]` steps, as a dynamical core may."""
+
+    limits: dict[int, int] | None = None
+    times: np.ndarray | None = None
+
+    def rollout(self, states, times, steps, **options):
+        for step, state in enumerate(super().rollout(states, times, steps, **options)):
+            for index, limit in self.limits.items():
+                if step == limit and self.times[index] in times:
+                    raise FloatingPointError(f"start {index} blew up")
+            yield state
+
+
 def as_run(predictor, time_mean=280.0, store=None, train=TRAIN, valid=VALID, simulated=False):
     """Give a predictor the record of a run, without training anything."""
     data = SimpleNamespace(

@@ -2,17 +2,22 @@
 
 import tempfile
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from pear_jax.data.fields import Fields
 from pear_jax.data.times import DAY, GREGORIAN, HOUR, usual_step, year_fraction
-from pear_jax.progress import track
+from pear_jax.forecasting.host_group import ALONE, HostGroup
+from pear_jax.verification.baselines import fit_cache, fitting
 from pear_jax.verification.states import States
 
 HARMONICS = 4
 """Annual harmonics kept. A plain mean of each calendar day would keep that day's weather."""
 _MEMORY_BYTES = 256 * 2**20
+_TILE = 2048
+"""Values summed at once, so few that they stay in the processor's cache."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,22 +42,35 @@ class Climatology:
         if not self.seasonal:
             return self.coefficients[nearest, 0]
         terms = _annual_terms(np.array([time]), self.calendar)[0].astype(np.float32)
-        return np.tensordot(terms, self.coefficients[nearest], axes=1)
+        maps = self.coefficients[nearest]
+        return (terms @ maps.reshape(terms.size, -1)).reshape(maps.shape[1:])
 
 
 def fit_climatology(
-    states: States, times: Int[np.ndarray, "time"], *, hourly_means: bool = False
+    states: States,
+    times: Int[np.ndarray, "time"],
+    *,
+    hourly_means: bool = False,
+    group: HostGroup = ALONE,
 ) -> Climatology:
-    """Fit `times` in one pass. Without a whole year, take their mean, or that of each hour."""
-    calendar = states.store.calendar
-    groups = seasonal_hours(times, calendar)
-    terms = 2 * HARMONICS + 1 if groups else 1
-    groups = groups or (_by_hour(times) if hourly_means else {0: times})
-    coefficients = _allocate((len(groups), terms, states.fields.size, states.grid.size))
-    for index, group in enumerate(groups.values()):
-        least_squares = np.linalg.pinv(_annual_terms(group, calendar)[:, :terms])
-        coefficients[index] = _combine(states, group, least_squares)
-    return Climatology(coefficients, np.array(list(groups)), calendar)
+    """Fit `times` in one pass, or load that fit from the cache.
+
+    Without a whole year, take their mean, or that of each hour.
+    """
+    store = states.store
+    hours = seasonal_hours(times, store.calendar)
+    terms = 2 * HARMONICS + 1 if hours else 1
+    hours = hours or (_by_hour(times) if hourly_means else {0: times})
+    coefficients = _allocate((len(hours), terms, states.fields.size, states.grid.size))
+    parts = []
+    for fields, channels in fitting.each_variable(states.fields):
+        versions = fit_cache.chunk_versions(store, *fields.variables)
+        for out, own in zip(coefficients, hours.values(), strict=True):
+            key = fit_cache.key_for(store, versions, own, "climatology", fields, states.grid, terms)
+            fit = partial(_least_squares, states, fields, own, terms)
+            parts.append(fitting.Part(out[:, channels], fit, own.size, key))
+    fitting.fill(parts, "Climatology", group)
+    return Climatology(coefficients, np.array(list(hours)), store.calendar)
 
 
 def seasonal_hours(times: Int[np.ndarray, "time"], calendar: str) -> dict[int, np.ndarray]:
@@ -80,14 +98,30 @@ def _annual_terms(times: Int[np.ndarray, "time"], calendar: str) -> Float[np.nda
     return np.column_stack([np.ones(times.size), np.cos(angles), np.sin(angles)])
 
 
-def _combine(
-    states: States, times: Int[np.ndarray, "time"], weights: Float[np.ndarray, "term time"]
+def _least_squares(
+    states: States,
+    fields: Fields,
+    times: Int[np.ndarray, "time"],
+    terms: int,
+    advance: fitting.Advance,
 ) -> Float[np.ndarray, "term channel cell"]:
-    total = np.zeros((len(weights), states.fields.size, states.grid.size))
-    chunks = states.chunks(times.size)
-    for chunk in track(chunks, "Climatology", len(chunks)):
-        total += np.tensordot(weights[:, chunk], states.read(times[chunk]), axes=1)
-    return total
+    """Each coefficient is a weighted sum of states, so it can be regridded in their place."""
+    store = states.store
+    weights = np.linalg.pinv(_annual_terms(times, store.calendar)[:, :terms])
+    # Only the few times of a block are summed in single precision, and none for a plain mean,
+    # which must give back a constant field exactly.
+    weights = weights.astype(np.float32 if terms > 1 else np.float64)
+    total = np.zeros((terms, fields.size * store.grid.size))
+    indices = np.searchsorted(store.times, times)
+    blocks = fitting.blocks_of(times.size, total.shape[1])
+    stream = fitting.read_ahead(store, fields, [indices[block] for block in blocks])
+    for block, values in zip(blocks, stream, strict=True):
+        rows = values.reshape(len(values), -1)
+        for start in range(0, total.shape[1], _TILE):
+            tile = slice(start, start + _TILE)
+            total[:, tile] += weights[:, block] @ rows[:, tile]
+        advance(len(rows))
+    return states.regridded(total.reshape(terms, fields.size, -1))
 
 
 def _allocate(shape: tuple[int, ...]) -> np.ndarray:

@@ -6,8 +6,8 @@ applied again and again, as the networks are.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 import scipy.fft
@@ -16,9 +16,10 @@ from jaxtyping import Complex, Float, Int
 from pear_jax.data.fields import Fields
 from pear_jax.data.times import Period, find_sequences, format_duration, usual_step
 from pear_jax.errors import InputError
+from pear_jax.forecasting.host_group import ALONE, HostGroup
 from pear_jax.forecasting.predictor import Predictor
 from pear_jax.grids import Grid, HealpixGrid
-from pear_jax.progress import track
+from pear_jax.verification.baselines import fit_cache, fitting
 from pear_jax.verification.baselines.climatology import Climatology, fit_climatology
 from pear_jax.verification.states import States
 
@@ -64,6 +65,7 @@ def fit_ridge(
     step: int | None = None,
     penalty: float = 3e-3,
     climatology: Climatology | None = None,
+    group: HostGroup = ALONE,
 ) -> Ridge:
     """Fit on the times in `train`. `penalty` is relative to each wave's own variance."""
     store = states.store
@@ -77,22 +79,53 @@ def fit_ridge(
         )
     if not (climatology and climatology.seasonal):
         # One coefficient cannot follow both the weather and the daily tide.
-        climatology = fit_climatology(states, times, hourly_means=True)
+        climatology = fit_climatology(states, times, hourly_means=True, group=group)
 
-    products = np.zeros(())
-    chunks = states.chunks(len(samples))
-    for chunk in track(chunks, "Ridge regression", len(chunks)):
-        needed, places = np.unique(times[samples[chunk]], return_inverse=True)
-        anomalies = states.read(needed) - np.stack([climatology.at(time) for time in needed])
-        waves = _to_waves(anomalies, states.grid)[places]
-        products = products + np.einsum("sicw,sjcw->cwij", waves[:, :-1].conj(), waves)
-    gram, moments = np.split(products, [history], axis=-1)
-    # The floor keeps a field that never varies solvable.
-    ridge = penalty * gram[..., :1, :1].real + 1e-100
-    coefficients = np.linalg.solve(gram + ridge * np.eye(history), moments)[..., 0]
-    coefficients = np.moveaxis(coefficients, -1, 0).astype(np.complex64)
+    count = _to_waves(np.zeros(states.grid.size), states.grid).size
+    coefficients = np.empty((history, states.fields.size, count), np.complex64)
+    parts, sequences = [], times[samples]
+    for fields, channels in fitting.each_variable(states.fields):
+        normal = replace(climatology, coefficients=climatology.coefficients[:, :, channels])
+        versions = fit_cache.chunk_versions(store, *fields.variables)
+        settings = fields, states.grid, penalty, normal.hours, list(normal.coefficients)
+        key = fit_cache.key_for(store, versions, sequences, "ridge", *settings)
+        fit = partial(_regress, states, fields, sequences, normal, penalty)
+        parts.append(fitting.Part(coefficients[:, channels], fit, len(sequences), key))
+    fitting.fill(parts, "Ridge regression", group)
     name = f"ridge_{history}"
     return Ridge(name, states.grid, states.fields, step, climatology, coefficients)
+
+
+def _regress(
+    states: States,
+    fields: Fields,
+    sequences: Int[np.ndarray, "sample history+1"],
+    climatology: Climatology,
+    penalty: float,
+    advance: fitting.Advance,
+) -> Complex[np.ndarray, "history channel wave"]:
+    """Regress the waves at the last time of each sequence on those at the others."""
+    store, history = states.store, sequences.shape[1] - 1
+    values_per_time = fields.size * max(store.grid.size, states.grid.size)
+    blocks = [sequences[block] for block in fitting.blocks_of(len(sequences), values_per_time)]
+    indices = [np.searchsorted(store.times, np.unique(block)) for block in blocks]
+    count = _to_waves(np.zeros(states.grid.size), states.grid).size
+    products = np.zeros((history, history + 1, fields.size, count), complex)
+    for block, values in zip(blocks, fitting.read_ahead(store, fields, indices), strict=True):
+        waves = {
+            time: _to_waves(states.regridded(state) - climatology.at(time), states.grid)
+            for time, state in zip(np.unique(block), values, strict=True)
+        }
+        sums = np.zeros(products.shape, np.complex64)
+        for sequence in block:
+            sample = np.stack([waves[time] for time in sequence])
+            sums += sample[:-1, None].conj() * sample
+        products += sums
+        advance(len(block))
+    gram, moments = np.split(np.moveaxis(products, (0, 1), (-2, -1)), [history], axis=-1)
+    # The floor keeps a field that never varies solvable.
+    ridge = penalty * gram[..., :1, :1].real + 1e-100
+    return np.moveaxis(np.linalg.solve(gram + ridge * np.eye(history), moments)[..., 0], -1, 0)
 
 
 @cache

@@ -52,6 +52,9 @@ class Balance:
             geopotential, u, v = (state[span] for span in self._spans)
             self._speeds.add(slot, mean_speeds(geopotential, u, v, self._contest.truth.grid))
 
+    def sums(self) -> list[np.ndarray]:
+        return self._speeds.sums()
+
     def result(self) -> xr.Dataset:
         balanced, rest = np.moveaxis(self._speeds.mean(), 2, 0)
         dims, speed = ("source", "detail_hours", "wind_level"), {"units": "m s-1"}

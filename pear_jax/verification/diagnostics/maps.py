@@ -37,29 +37,33 @@ class Maps:
         slots = (len(contest.sources), len(contest.schedule.detail_leads))
         shape = (len(channels), contest.truth.grid.size)
         self._errors = RunningMean(slots, (2, *shape))
-        self._example = np.full((*slots, *shape), np.nan, np.float32)
+        self._example = RunningMean(slots, shape)
 
     def add(self, case: Case) -> None:
         if (detail := self._contest.detail(case)) is None:
             return
-        truth, last = case.truth[self._channels], len(self._example) - 1
+        truth, last = case.truth[self._channels], len(self._contest.sources) - 1
         is_example = case.start == self._contest.schedule.example
         if is_example:
-            self._example[last, detail] = truth
+            self._example.add((last, detail), truth)
         for source in case.forecasts.keys() & range(last):
             forecast = ensemble_mean(case.forecasts[source][:, self._channels])
             error = forecast - truth
             self._errors.add((source, detail), np.stack([error, np.square(error)]))
             if is_example:
-                self._example[source, detail] = forecast
+                self._example.add((source, detail), forecast)
+
+    def sums(self) -> list[np.ndarray]:
+        return self._errors.sums() + self._example.sums()
 
     def result(self) -> xr.Dataset:
         grid, channels = self._contest.truth.grid, self._contest.truth.fields.channels
         bias, squared = np.moveaxis(self._errors.mean().astype(np.float32), 2, 0)
+        example = self._example.mean().astype(np.float32)
         dims = ("source", "detail_hours", "map_field", "cell")
         return xr.Dataset(
             {
-                "example_map": (dims, self._example, {"long_name": "state from the example start"}),
+                "example_map": (dims, example, {"long_name": "state from the example start"}),
                 "rmse_map": (dims, np.sqrt(squared), {"long_name": "RMSE over all starts"}),
                 "bias_map": (dims, bias, {"long_name": "mean error over all starts"}),
             },

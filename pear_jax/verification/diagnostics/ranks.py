@@ -36,6 +36,9 @@ class Ranks:
                 shares = [rank_shares(values, truth, weights) for values, truth in channels]
                 self._shares.add((model, case.lead), np.array(shares))
 
+    def sums(self) -> list[np.ndarray]:
+        return self._shares.sums()
+
     def result(self) -> xr.Dataset:
         dims = ("model", "field", "lead_hours", "rank")
         attrs = {"long_name": "share of the globe where the truth has this rank, 1 being lowest"}

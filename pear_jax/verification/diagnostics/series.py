@@ -21,6 +21,9 @@ class Drift:
             # Subtracting first keeps a drift of a pascal clear of the rounding of 100,000 Pa.
             self._drift.add((source, case.lead), (state - case.initial) @ self._weights)
 
+    def sums(self) -> list[np.ndarray]:
+        return self._drift.sums()
+
     def result(self) -> xr.Dataset:
         attrs = {"long_name": "change of the global mean since the start, averaged over starts"}
         dims = ("source", "field", "lead_hours")
@@ -38,6 +41,9 @@ class PointSeries:
         if case.start == self._contest.schedule.example:
             for source, state in self._contest.states(case).items():
                 self._values.add((source, case.lead), state[:, self._cells])
+
+    def sums(self) -> list[np.ndarray]:
+        return self._values.sums()
 
     def result(self) -> xr.Dataset:
         grid = self._contest.truth.grid

@@ -25,6 +25,9 @@ class Spectra:
                 energy = self._harmonics.kinetic_energy(*(state[span] for span in self._wind))
                 self._energy.add(slot, np.asarray(energy))
 
+    def sums(self) -> list[np.ndarray]:
+        return self._power.sums() + self._energy.sums()
+
     def result(self) -> xr.Dataset:
         dims = ("source", "field", "detail_hours", "degree")
         attrs = {"long_name": "each degree's part of the global mean square"}

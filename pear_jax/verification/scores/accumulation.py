@@ -75,6 +75,9 @@ class Scores:
             self._sums[slot][:, model] += statistics
             self._nonfinite[model, :, case.lead] += broken
 
+    def sums(self) -> list[np.ndarray]:
+        return [self._sums, self._counts, self._nonfinite]
+
     def result(self) -> xr.Dataset:
         by_lead = defaultdict(list)
         for lead in range(len(self._counts)):
