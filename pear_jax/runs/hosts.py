@@ -6,25 +6,32 @@ Every host must make the same calls in the same order, from one thread.
 """
 
 import logging
+import os
 import pickle
 import signal
 import threading
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal, TypeVar
 
 import jax
+import numpy as np
 from jax._src import distributed  # JAX has no public name for its key-value store.
+from jax.sharding import Mesh, PartitionSpec
 
 from pear_jax.errors import InputError
 
 Cluster = Literal["slurm", "tpu"]
+Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 _NO_LIMIT = 20 * 86_400  # In seconds; as milliseconds it still fits 32 bits.
 _MILLISECONDS_BETWEEN_CHECKS = 500
 _MESSAGE_BYTES = 2**21
+_COLLECTIVE_TIMEOUT = "--xla_cpu_collective_timeout_seconds"
 
 _log = logging.getLogger(__name__)
 
@@ -35,6 +42,8 @@ class _Position:
 
     attempt: int = 0
     exchange: int = 0
+    checked_at: float = 0.0
+    terminated: bool = False
 
     def key(self, *names: object) -> str:
         return "/".join(map(str, ("pear_jax", self.attempt, *names)))
@@ -69,6 +78,8 @@ def join_hosts(
     detection = {None: "deactivate", "slurm": "slurm", "tpu": None}[cluster]
     # That service takes SIGTERM for itself, and the process would go on as if none had come.
     jax.config.update("jax_enable_preemption_service", False)
+    if _COLLECTIVE_TIMEOUT not in (flags := os.environ.get("XLA_FLAGS", "")):
+        os.environ["XLA_FLAGS"] = f"{flags} {_COLLECTIVE_TIMEOUT}={_NO_LIMIT}".strip()
     _log.info("Waiting for all hosts to start%s.", f", at {coordinator}" if coordinator else "")
     try:
         # Python's own handler for Ctrl-C would not run until the call returns.
@@ -100,9 +111,12 @@ def together() -> Iterator[None]:
 
     The others learn of it when they next wait, or call `check_hosts`.
     """
-    with _handling(signal.SIGTERM, _exit_on_signal, instead_of=signal.SIG_DFL), _sharing_failure():
-        yield
-        wait_for_hosts()
+    try:
+        with _handling(signal.SIGTERM, _terminate, instead_of=signal.SIG_DFL), _sharing_failure():
+            yield
+            wait_for_hosts()
+    finally:
+        _position.terminated = False
 
 
 def from_every_host(work: Callable[[], Value]) -> list[Value]:
@@ -113,6 +127,19 @@ def from_every_host(work: Callable[[], Value]) -> list[Value]:
 def gathered_on_first_host(work: Callable[[], Value]) -> list[Value]:
     """Like `from_every_host`, for large results: the other hosts get an empty list."""
     return _exchange(work, receives=is_first_host())
+
+
+def shared_among_hosts(work: Callable[[Item], Value], items: Sequence[Item]) -> Iterator[Value]:
+    """Deal out the items, one to a host at a time. The first host alone yields results, in order.
+
+    Every host must go through to the end.
+    """
+    hosts, this = jax.process_count(), jax.process_index()
+    for first in range(0, len(items), hosts):
+        mine = first + this
+        share = partial(work, items[mine]) if mine < len(items) else lambda: None
+        results: list[Any] = gathered_on_first_host(share)
+        yield from results[: len(items) - first]
 
 
 def decided_by_first_host(decide: Callable[[], Value]) -> Value:
@@ -127,14 +154,36 @@ def wait_for_hosts() -> None:
 
 
 def check_hosts() -> None:
-    """Raise if another host has failed or was told to stop. Long work calls this now and then."""
+    """Raise if any host has failed or was told to stop. Cheap enough to call for every state."""
+    _check_terminated()
+    waited = 1000 * (time.monotonic() - _position.checked_at)
+    if jax.process_count() == 1 or waited < _MILLISECONDS_BETWEEN_CHECKS / 2:
+        return
+    _position.checked_at = time.monotonic()
+    for _, ending in _client().key_value_dir_get_bytes(_position.key("ended")):
+        kind, arguments = pickle.loads(ending)
+        raise kind(*arguments)
+
+
+def connect_devices(mesh: Mesh) -> None:
+    """Open the links between the mesh's devices, with all hosts at hand.
+
+    Left to itself, a link opens in the first collective that uses it, and gives up on a host that
+    is still compiling: on CPUs, after 30 seconds.
+    """
     if jax.process_count() == 1:
         return
-    for _, ending in _client().key_value_dir_get_bytes(_position.key("ended")):
-        raise pickle.loads(ending)
+    whole = PartitionSpec()
+    for axes in (mesh.axis_names, *mesh.axis_names):
+        total = partial(jax.lax.psum, axis_name=axes)
+        spread = jax.shard_map(total, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
+        compiled = jax.jit(spread).lower(np.float32(1)).compile()
+        wait_for_hosts()
+        compiled(np.float32(1)).block_until_ready()
 
 
 def _exchange(work: Callable[[], Value], receives: bool) -> list[Value]:
+    _check_terminated()
     if jax.process_count() == 1:
         return [work()]
     with _sharing_failure():
@@ -184,7 +233,9 @@ def _sharing_failure() -> Iterator[None]:
         if distributed.global_state.client and _position.attempt == attempt:
             # Only the first failure is kept: the others follow from it.
             with suppress(jax.errors.JaxRuntimeError):
-                ending = pickle.dumps(_for_other_hosts(error))
+                # Not the exception itself: once Dask is imported, a SystemExit unpickles as code 0.
+                told = _for_other_hosts(error)
+                ending = pickle.dumps((type(told), told.args))
                 _client().key_value_set_bytes(_position.key("ended", "first"), ending)
             _position.attempt, _position.exchange = attempt + 1, 0
         raise
@@ -224,5 +275,12 @@ def _handling(number: int, handler: Any, instead_of: Any) -> Iterator[None]:
         signal.signal(number, instead_of)
 
 
-def _exit_on_signal(number: int, _: object) -> None:
-    raise SystemExit(128 + number)
+def _terminate(*_: object) -> None:
+    _position.terminated = True
+    _check_terminated()
+
+
+def _check_terminated() -> None:
+    """Python drops an exception that a handler raises inside a finaliser, so it is raised again."""
+    if _position.terminated:
+        raise SystemExit(128 + signal.SIGTERM)
