@@ -16,7 +16,7 @@ from pear_jax.data.times import format_time
 from pear_jax.kernels import describe_backend
 from pear_jax.progress import Update, progress_bar
 from pear_jax.runs.checkpoints import Progress
-from pear_jax.runs.hosts import is_first_host
+from pear_jax.runs.hosts import connect_devices, is_first_host, together, wait_for_hosts
 from pear_jax.runs.run import Run
 from pear_jax.training.feed import device_batches, to_devices
 from pear_jax.training.metrics import Metrics, Row
@@ -62,23 +62,40 @@ class Trainer:
             return
         self._announce()
         with ExitStack() as stack:
-            self.stop = stack.enter_context(StopRequest())
-            self.saver = stack.enter_context(Saver(run.checkpoints, self.steps))
+            stack.enter_context(together())
+            connect_devices(self.steps.mesh)
             self.metrics = None
             if is_first_host():
                 self.metrics = stack.enter_context(Metrics(run.path, self.progress.step))
             show = stack.enter_context(progress_bar("Training", self.total))
             for phase in phases(self.recipe, self.total):
-                if self.progress.step < phase.steps.stop and not self._train(phase, show):
-                    _log.info("Saved step %d; the same command resumes.", self.progress.step)
-                    break
+                if self.progress.step < phase.steps.stop:
+                    self._run_stage(phase, show)
 
-    def _train(self, phase: Phase, show: Update) -> bool:
-        """Work through a stage, and say whether it ended without a request to stop."""
-        samples = self.task.samples(self.store, self.task.run.data.train, phase.stage, True)
+    def _run_stage(self, phase: Phase, show: Update) -> None:
+        """Until the first step there is nothing to save, so a signal ends the process at once."""
+        run = self.task.run
+        samples = self.task.samples(self.store, run.data.train, phase.stage, True)
         dropped = f"; {samples.dropped} were dropped at gaps in time" if samples.dropped else ""
         _log.info("Stage %d has %d samples%s.", phase.index + 1, len(samples), dropped)
         validation = self._validation_samples(phase)
+        wait_for_hosts()
+        with StopRequest() as self.stop:
+            # No host leaves while the first still writes: that would end it after --host-timeout.
+            try:
+                with Saver(run.checkpoints, self.steps) as self.saver:
+                    finished = self._train(phase, samples, validation, show)
+            except FloatingPointError:
+                wait_for_hosts()  # All hosts have seen the same loss.
+                raise
+            wait_for_hosts()
+            if not finished:
+                _log.info("Saved step %d; the same command resumes.", self.progress.step)
+
+    def _train(
+        self, phase: Phase, samples: Samples, validation: Samples | None, show: Update
+    ) -> bool:
+        """Work through a stage, and say whether it ended without a request to stop."""
         if self.progress.step == phase.steps.start:
             # Losses of different stages do not compare.
             self.progress = Progress(self.progress.step)
@@ -97,7 +114,8 @@ class Trainer:
 
         # A step's report is read after the next step has started, so the devices never wait.
         running: tuple[int, StepReport] | None = None
-        for step, batch in zip(span, device_batches(self.steps, samples, order, span), strict=True):
+        batches = device_batches(self.steps, samples, order, span, self.store)
+        for step, batch in zip(span, batches, strict=True):
             rate = np.float32(learning_rate(self.recipe, phase, step))
             flag = self._stop_flags[self.stop.signal is not None]
             self.state, report = self.steps.train(
@@ -133,7 +151,9 @@ class Trainer:
                 if self.progress.best_loss is None or loss < self.progress.best_loss:
                     self.progress = Progress(step, step, loss)
         self._record(row)
-        self.saver.save(self.progress, self.state)
+        self.saver.save(self.progress, self.state, self.metrics and self.metrics.upload)
+        # The first host may have had to wait for its last write, or have found that it failed.
+        wait_for_hosts()
 
     def _validation_samples(self, phase: Phase) -> Samples | None:
         period = self.task.run.data.valid
@@ -149,7 +169,7 @@ class Trainer:
         count, size = min(self.execution.valid_samples, len(samples)), self.recipe.batch_size
         chosen = np.linspace(0, len(samples) - 1, count).round().astype(int)
         order = list(np.resize(chosen, (math.ceil(count / size), size)))
-        batches = device_batches(self.steps, samples, order, range(len(order)))
+        batches = device_batches(self.steps, samples, order, range(len(order)), self.store)
         losses = [
             np.asarray(self.steps.validate(phase.stage, self.state, batch, np.int32(number)))
             for number, batch in enumerate(batches)

@@ -2,21 +2,25 @@
 
 import dataclasses
 import hashlib
+import itertools
 import logging
 import math
-from pathlib import Path
 
+import jax
 import numpy as np
 from flax import nnx
 
 from pear_jax.data.fields import Fields
-from pear_jax.data.statistics import Statistics, measure
+from pear_jax.data.statistics import Statistics, Survey
 from pear_jax.data.store import Store
 from pear_jax.data.times import DAY, Period, format_duration, parse_duration, usual_step
 from pear_jax.errors import InputError
+from pear_jax.progress import progress_bar, track
 from pear_jax.runs.config import Config
+from pear_jax.runs.hosts import check_hosts, decided_by_first_host, shared_among_hosts
 from pear_jax.runs.run import Run, TrainingData
 from pear_jax.runs.weights import assemble, weights_of
+from pear_jax.storage import Location
 from pear_jax.training.tasks import Task, task_for
 
 _FINGERPRINT_BYTES = 2**28
@@ -24,7 +28,9 @@ _FINGERPRINT_BYTES = 2**28
 _log = logging.getLogger(__name__)
 
 
-def draft_run(path: Path, config: Config, store: Store, train: Period, valid: Period | None) -> Run:
+def draft_run(
+    path: Location, config: Config, store: Store, train: Period, valid: Period | None
+) -> Run:
     """A checked run with its length worked out, and placeholders for the slow statistics."""
     fields = _chosen_fields(config, store)
     data = TrainingData(
@@ -35,8 +41,7 @@ def draft_run(path: Path, config: Config, store: Store, train: Period, valid: Pe
         train=train,
         valid=valid,
         simulated=store.simulated,
-        store=str(Path(store.path).resolve()),
-        fingerprint=_fingerprint(store, fields, train),
+        store=str(store.path.resolve()),
         units=tuple(store.units(name) for name in fields.variables),
         statics=tuple(store.statics),
         method=store.attrs.get("regrid_method", "auto"),
@@ -57,11 +62,19 @@ def draft_run(path: Path, config: Config, store: Store, train: Period, valid: Pe
         )
     steps = recipe.steps or max(math.ceil(recipe.epochs * counts[0] / recipe.batch_size), 1)
     recipe = dataclasses.replace(recipe, steps=steps)
-    return dataclasses.replace(run, config=dataclasses.replace(config, training=recipe))
+    fingerprint = decided_by_first_host(lambda: _fingerprint(store, fields, train))
+    return dataclasses.replace(
+        run,
+        config=dataclasses.replace(config, training=recipe),
+        data=dataclasses.replace(data, fingerprint=fingerprint),
+    )
 
 
 def with_statistics(run: Run, store: Store) -> Run:
-    """Measure the training times. Inherited weights keep the scaling that they learned under."""
+    """Measure the training times, with all hosts.
+
+    Inherited weights keep the scaling that they learned under.
+    """
     data, source = run.data, run.config.training.init_from
     inherited = Run.open(source) if source else None
     if inherited and (inherited.data.fields, inherited.data.step) != (data.fields, data.step):
@@ -70,7 +83,8 @@ def with_statistics(run: Run, store: Store) -> Run:
             "Start from a run that shares them, or drop training.init_from."
         )
     indices = np.flatnonzero(data.train.contains(store.times))
-    statistics, time_mean = measure(store, data.fields, indices, data.step, run.config.scaling)
+    survey = Survey(store, data.fields, indices, data.step, run.config.scaling)
+    statistics, time_mean = _surveyed(survey, indices.size)
     statistics = inherited.statistics if inherited else statistics
     return dataclasses.replace(run, statistics=statistics, time_mean=time_mean)
 
@@ -102,6 +116,20 @@ def initial_model(task: Task) -> nnx.Module:
     return assemble(model, weights)
 
 
+def _surveyed(survey: Survey, times: int) -> tuple[Statistics, np.ndarray]:
+    # The other hosts are taken to be as far into their blocks as this one.
+    done = (min(count, times) for count in itertools.count(1, jax.process_count()))
+    with progress_bar("Statistics", times) as show:
+
+        def on_state() -> None:
+            check_hosts()
+            show(next(done), "")
+
+        for sums in shared_among_hosts(lambda block: survey.sums(block, on_state), survey.blocks):
+            survey.add(sums)
+    return decided_by_first_host(survey.result)
+
+
 def _chosen_fields(config: Config, store: Store) -> Fields:
     names = config.variables or store.fields.variables
     upper = tuple(name for name in names if name in store.fields.upper)
@@ -129,6 +157,8 @@ def _fingerprint(store: Store, fields: Fields, train: Period) -> str:
     indices = np.flatnonzero(train.contains(store.times))
     digest = hashlib.sha256(store.times[indices].tobytes())
     count = max(_FINGERPRINT_BYTES // (4 * fields.size * store.grid.size), 2)
-    for index in np.unique(np.linspace(indices[0], indices[-1], count).round().astype(int)):
-        digest.update(store.read([index], fields).tobytes())
+    chosen = np.unique(np.linspace(indices[0], indices[-1], count).round().astype(int))
+    for state in track(store.stream(chosen, fields), "Fingerprinting the store", chosen.size):
+        check_hosts()
+        digest.update(state.tobytes())
     return digest.hexdigest()

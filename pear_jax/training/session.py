@@ -3,19 +3,20 @@
 import dataclasses
 import logging
 from contextlib import ExitStack
-from pathlib import Path
 
 from pear_jax.data.store import Store
+from pear_jax.data.times import Period
 from pear_jax.errors import InputError
 from pear_jax.grids import parse_grid
 from pear_jax.runs.compilation import enable_compilation_cache
 from pear_jax.runs.config import Config
-from pear_jax.runs.hosts import decided_by_first_host
+from pear_jax.runs.hosts import decided_by_first_host, is_first_host, together
 from pear_jax.runs.mesh import make_mesh
-from pear_jax.runs.run import Run, is_run
-from pear_jax.storage.outputs import PathLike
+from pear_jax.runs.run import Run, TrainingData, is_run
+from pear_jax.storage import Location, PathLike, check_writable, locate
 from pear_jax.training import folder
 from pear_jax.training.configs import load_config
+from pear_jax.training.host_checks import check_hosts_agree, check_hosts_share
 from pear_jax.training.loop import Trainer
 from pear_jax.training.periods import choose_periods
 from pear_jax.training.preparation import draft_run, with_statistics
@@ -40,38 +41,51 @@ def train(
     Periods are `START/END`. Without `data`, the simulator supplies it.
     """
     enable_compilation_cache()
-    config, path = load_config(config), Path(out)
-    store = Store.open(data) if data else _simulated_store(config)
-    resuming = is_run(path) and not overwrite and bool(Run.open(path).checkpoints.steps())
-    if resuming:
-        # The recorded periods stand, so that times appended to the store change nothing.
-        saved = Run.open(path).data
-        train = train or saved.train.format(saved.calendar)
-        valid = valid or (saved.valid.format(saved.calendar) if saved.valid else None)
-    periods = choose_periods(store, train, valid)
-    if resuming and not valid:
-        periods = periods[0], None
-    draft = draft_run(path, config, store, *periods)
-    mesh = make_mesh(config.execution, config.training.batch_size, task_for(draft).cell_blocks())
+    with together(), ExitStack() as stack:
+        config, path = load_config(config), locate(out)
+        decided_by_first_host(lambda: check_writable(path))
+        store = Store.open(data) if data else _simulated_store(config)
+        # Only the first host looks, as the others might look after it has begun to write.
+        saved = decided_by_first_host(lambda: None if overwrite else _resumable_data(path))
+        draft = draft_run(path, config, store, *_periods(store, train, valid, saved))
+        check_hosts_agree(draft, store)
+        blocks = task_for(draft).cell_blocks()
+        mesh = make_mesh(config.execution, config.training.batch_size, blocks)
 
-    with ExitStack() as stack:
-
-        def prepare() -> int:
-            inputs = [store.path, *map(Path, filter(None, [config.training.init_from]))]
+        if is_first_host():
+            inputs = [store.path, *filter(None, [config.training.init_from])]
             stack.enter_context(folder.claimed(path, overwrite, inputs))
-            return _resume(draft) if resuming else _start(draft, store, overwrite)
-
-        step = decided_by_first_host(prepare)
+        check_hosts_share(path)
+        step = decided_by_first_host(lambda: _resume(draft)) if saved else 0
+        if not saved:
+            run = with_statistics(draft, store)
+            decided_by_first_host(lambda: _start(run, overwrite))
         Trainer(Run.open(path), store, mesh, step).run()
-    return Run.open(path)
+        return Run.open(path)
 
 
-def _start(draft: Run, store: Store, overwrite: bool) -> int:
-    run = with_statistics(draft, store)
+def _resumable_data(path: Location) -> TrainingData | None:
+    """What the run at `path` trains on, if there is one with a checkpoint."""
+    run = Run.open(path) if is_run(path) else None
+    return run.data if run and run.checkpoints.steps() else None
+
+
+def _periods(
+    store: Store, train: str | None, valid: str | None, saved: TrainingData | None
+) -> tuple[Period, Period | None]:
+    if not saved:
+        return choose_periods(store, train, valid)
+    # The recorded periods stand, so that times appended to the store change nothing.
+    train = train or saved.train.format(saved.calendar)
+    valid = valid or (saved.valid.format(saved.calendar) if saved.valid else None)
+    training, validation = choose_periods(store, train, valid)
+    return training, validation if valid else None
+
+
+def _start(run: Run, overwrite: bool) -> None:
     if overwrite:
         folder.clear(run.path)
     run.save()
-    return 0
 
 
 def _resume(draft: Run) -> int:
@@ -95,4 +109,7 @@ def _simulated_store(config: Config) -> Store:
     from pear_jax.simulation.simulator import default_store  # Dinosaur is slow to import.
 
     _log.info("No --data given: training on a simulated atmosphere, not on real weather.")
-    return default_store(parse_grid(config.grid), _SIMULATED_DAYS, config.forecast.step or "6h")
+    settings = parse_grid(config.grid), _SIMULATED_DAYS, config.forecast.step or "6h"
+    # Hosts that share the first one's disk then find the store there.
+    decided_by_first_host(lambda: default_store(*settings).path)
+    return default_store(*settings)

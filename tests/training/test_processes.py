@@ -1,24 +1,41 @@
 """Real processes on loopback, with emulated devices."""
 
 import random
+import re
 import shutil
 import signal
 import socket
+import textwrap
 import time
 
 import numpy as np
 import pytest
 
 from pear_jax.runs.run import Run
-from pear_jax.runs.settings import to_toml
+from pear_jax.runs.settings import override, to_toml
 from pear_jax.training.session import train
-from tests.toys import RICH, finish, losses, rows, start_python, tiny_config
+from tests.toys import RICH, finish, losses, rows, start_python, tiny_config, write_waves
+from tests.training.test_hybrid_task import hybrid_config
 
 pytestmark = pytest.mark.slow
 
 STEPS = 40
 # The loss is smooth: the kink of L1 amplifies rounding, until layouts drift apart after 20 steps.
 CONFIG = tiny_config(*RICH, "loss=l2", f"steps={STEPS}", "learning_rate=1e-3", "valid_samples=0")
+PROGRAM = """
+import os, signal, sys, time
+from pear_jax.cli.main import main
+from pear_jax.data.statistics import Survey
+from pear_jax.runs.checkpoints import Checkpoints
+from pear_jax.training.step import Steps
+
+def held(owner, name, first):
+    method = getattr(owner, name)
+    setattr(owner, name, lambda *arguments: (first(*arguments[1:]), method(*arguments))[1])
+
+{before}
+sys.exit(main())
+"""
 
 
 @pytest.fixture(scope="module")
@@ -31,16 +48,12 @@ def trainer(wave_store, tmp_path):
     (tmp_path / "config.toml").write_text(to_toml(CONFIG))
     started = []
 
-    def start(*flags, devices=1):
-        places = (
-            "--config",
-            tmp_path / "config.toml",
-            "--data",
-            wave_store,
-            "--out",
-            tmp_path / "run",
-        )
-        started.append(start_python("-m", "pear_jax", "train", *places, *flags, devices=devices))
+    def start(*flags, devices=1, before=""):
+        """`before` is code that runs first, and may use `held`."""
+        places = ("--config", tmp_path / "config.toml", "--data", wave_store)
+        program = PROGRAM.format(before=textwrap.dedent(before))
+        arguments = ("train", *places, "--out", tmp_path / "run", *flags)
+        started.append(start_python("-c", program, *arguments, devices=devices))
         return started[-1]
 
     yield start
@@ -55,9 +68,9 @@ def coordinator():
         return "--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--host-timeout", 20
 
 
-def two_hosts(trainer, *flags):
+def two_hosts(trainer, *flags, before=("", "")):
     shared = (*coordinator(), "--hosts", 2, *flags)
-    return [trainer(*shared, "--host-id", host) for host in (0, 1)]
+    return [trainer(*shared, "--host-id", host, before=before[host]) for host in (0, 1)]
 
 
 def two_slurm_tasks(trainer, monkeypatch, *flags):
@@ -126,6 +139,74 @@ def test_a_host_that_dies_ends_the_other_and_a_restart_goes_on(
 
     train(CONFIG, wave_store, run)
     np.testing.assert_allclose(losses(run), losses(unbroken.path), atol=1e-4, rtol=0)
+
+
+def test_hosts_share_the_statistics_and_wait_past_every_limit(trainer, wave_store, tmp_path):
+    """Gloo gives up on its first collective after 30 s, and JAX's shutdown after the timeout."""
+    tell = "held(Survey, 'sums', lambda block, _: print('summing', block))\n"
+    slow_to_write = "held(Checkpoints, 'write', lambda *_: time.sleep(9))"
+    slow_to_compile = "held(Steps, '_train', lambda *_: time.sleep(36))"
+    changes = ("scaling=percentile", "steps=2", "noise=0")
+    flags = ("--host-timeout", 6, "--set", *changes)
+    hosts = two_hosts(trainer, *flags, before=(tell + slow_to_write, tell + slow_to_compile))
+    alone = train(override(CONFIG, changes), wave_store, tmp_path / "alone")
+
+    blocks = [re.findall(r"summing range(.*)", finish(host)) for host in hosts]
+    assert blocks == [["(0, 16)", "(32, 36)"], ["(16, 32)"]]
+    run = Run.open(tmp_path / "run")
+    assert run.checkpoints.steps() == [2]
+    assert run.data == alone.data
+    np.testing.assert_equal(vars(run.statistics), vars(alone.statistics))
+    np.testing.assert_array_equal(run.time_mean, alone.time_mean)
+
+
+def test_sigterm_to_a_host_that_waits_ends_one_that_works(trainer, tmp_path):
+    endless = """
+        def for_ever(block, on_state):
+            while True:
+                on_state()
+                time.sleep(0.1)
+        held(Survey, 'sums', for_ever)
+    """
+    signalled = """
+        import threading
+        held(Survey, 'sums', lambda *_: threading.Timer(2, os.kill, (os.getpid(), 15)).start())
+    """
+    for host in two_hosts(trainer, before=(endless, signalled)):
+        finish(host, 128 + signal.SIGTERM)
+    assert not list((tmp_path / "run").iterdir())
+
+
+def test_bad_data_on_one_host_is_named_on_all(trainer, tmp_path):
+    store = write_waves(tmp_path / "holed.zarr", change=lambda states: states[20].fill(np.nan))
+    first, second = (finish(host, 2) for host in two_hosts(trainer, "--data", store))
+    problem = f"{store} has missing values in mean_sea_level_pressure on 2020-01-06T00:00"
+    assert f"error: host 1 failed: {problem}" in first
+    assert f"error: {problem}" in second
+
+
+@pytest.mark.parametrize(
+    ("flag", "problem"),
+    [("--out", "is not the folder that host 0 writes"), ("--seed", "differ in their settings")],
+)
+def test_hosts_that_cannot_train_one_run_are_refused(trainer, tmp_path, flag, problem):
+    shared = (*coordinator(), "--hosts", 2, "--host-id")
+    value = {"--out": tmp_path / "another_disk", "--seed": 7}[flag]
+    for host in (trainer(*shared, 0), trainer(*shared, 1, flag, value)):
+        assert problem in finish(host, 2)
+
+
+def test_hosts_share_a_hybrids_cache(trainer, wave_store, tmp_path):
+    config = hybrid_config("steps=10", "loss=l2")
+    (tmp_path / "config.toml").write_text(to_toml(config))
+    tell = """
+        from tests.training.test_hybrid_task import Drift
+        held(Drift, 'advance', lambda _: print('advancing'))
+    """
+    hosts = two_hosts(trainer, before=(tell, tell))
+    alone = train(config, wave_store, tmp_path / "alone")
+    assert [finish(host).count("advancing") for host in hosts] == [18, 17]
+    np.testing.assert_allclose(losses(tmp_path / "run"), losses(alone.path), rtol=1e-4)
 
 
 def test_kills_at_random_moments_change_no_bit(trainer, unbroken, tmp_path):

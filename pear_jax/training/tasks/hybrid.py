@@ -3,8 +3,8 @@
 import dataclasses
 import hashlib
 import logging
+from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
 
 import numpy as np
 from flax import nnx
@@ -12,26 +12,28 @@ from jaxtyping import Int
 
 from pear_jax.data.loader import Arrays, Indices, Randoms, Samples
 from pear_jax.data.store import Store
-from pear_jax.data.store_writer import write_store
 from pear_jax.data.times import Period
 from pear_jax.errors import InputError
 from pear_jax.forecasting.hybrid import OROGRAPHY, HybridStepper
 from pear_jax.forecasting.stepper import History, Keys, State
-from pear_jax.progress import track
 from pear_jax.runs.config import Stage
 from pear_jax.runs.hosts import decided_by_first_host
 from pear_jax.runs.run import Run
+from pear_jax.storage import remove
+from pear_jax.training.core_cache import CoreCache
 from pear_jax.training.optimisers import phases
 from pear_jax.training.tasks.forecast import ForecastTask
 from pear_jax.training.tasks.interface import Batch
 
+CACHE_FOLDER = "core_changes"
 CACHE = "core_changes.zarr"
+"""The cache as a store, which older runs hold. It is read, and never written."""
 
 _log = logging.getLogger(__name__)
 
 
 class HybridTask(ForecastTask):
-    """One-step examples start from the truth, so the core's change is cached in the run."""
+    """One-step examples start from the truth, so the core's change can be cached in the run."""
 
     stepper: HybridStepper
 
@@ -55,13 +57,11 @@ class HybridTask(ForecastTask):
             )
         if stage.rollout > 1 or self._one_step_draws() <= len(samples):
             return samples
-        path = self.run.path / CACHE
-        decided_by_first_host(lambda: self._fill_cache(path, store, samples.times))
-        cache = Store.open(path)
+        if not (changes := self._cached_changes(store, samples.times)):
+            return samples
 
         def load(indices: Indices, randoms: Randoms) -> Arrays:
-            changes = cache.read(indices, self.stepper.core.fields)
-            return samples.load(indices, randoms) | {"core_change": changes[:, None]}
+            return samples.load(indices, randoms) | {"core_change": changes(indices)[:, None]}
 
         return dataclasses.replace(samples, load=load)
 
@@ -83,21 +83,37 @@ class HybridTask(ForecastTask):
         spans = (p.steps for p in phases(recipe, recipe.steps or 0) if p.stage.rollout == 1)
         return recipe.batch_size * sum(map(len, spans))
 
-    def _fill_cache(self, path: Path, store: Store, times: Int[np.ndarray, "sample"]) -> int:
+    def _cached_changes(
+        self, store: Store, times: Int[np.ndarray, "sample"]
+    ) -> Callable[[Indices], np.ndarray] | None:
+        """A reader of the examples' changes, or None if they are too large to keep."""
         core, identity = self.stepper.core, self._cache_identity(times)
+        if decided_by_first_host(lambda: self._has_cache_store(identity)):
+            stored = Store.open(self.run.path / CACHE)
+            return lambda indices: stored.read(indices, core.fields)
+        gigabytes = 4 * times.size * core.fields.size * core.core.grid.size / 1e9
+        if gigabytes > (budget := self.run.config.execution.core_cache_gigabytes):
+            _log.info(
+                "The core runs in each step: its changes would take %.3g GB, and "
+                "core_cache_gigabytes is %g.",
+                gigabytes,
+                budget,
+            )
+            return None
+        cache = CoreCache(self.run.path / CACHE_FOLDER / identity[:16])
+        cache.fill(core, store, times)
+        return lambda indices: cache.read(times[indices])
+
+    def _has_cache_store(self, identity: str) -> bool:
+        path = self.run.path / CACHE
         # A run that stopped before its first checkpoint may start again with other settings.
-        with suppress(InputError, OSError):
+        with suppress(InputError):
             if Store.open(path).attrs.get("made_from") == identity:
-                return 0
-        indices = np.searchsorted(store.times, times)
-        described = {"calendar": store.calendar, "attrs": {"made_from": identity}}
-        with write_store(path, core.core.grid, core.fields, overwrite=True, **described) as writer:
-            for index in track(indices, "Caching the core's forecasts", indices.size):
-                change = core.checked_change(
-                    store.read([index], core.fields)[0], store.times[index]
-                )
-                writer.append(store.times[[index]], change[None])
-        return indices.size
+                return True
+        for entry in list(self.run.path.iterdir()) if self.run.path.exists() else ():
+            if entry.name == CACHE or entry.name.startswith(f".{CACHE}."):
+                remove(entry)
+        return False
 
     def _cache_identity(self, times: Int[np.ndarray, "sample"]) -> str:
         run = self.run
