@@ -5,7 +5,7 @@ from pear_jax.data.fields import Fields
 from pear_jax.data.times import DAY, GREGORIAN, HOUR
 from pear_jax.grids import HealpixGrid, LatLonGrid
 from pear_jax.grids.regrid import regridder
-from pear_jax.verification.baselines import climatology
+from pear_jax.verification.baselines import climatology, fitting
 from pear_jax.verification.baselines.climatology import fit_climatology, seasonal_hours
 from pear_jax.verification.evaluate import evaluate
 from pear_jax.verification.states import States
@@ -55,7 +55,8 @@ def test_under_a_year_gives_the_mean():
 
 
 @pytest.mark.parametrize("grid", [HealpixGrid(16), LatLonGrid.equiangular(4, 8)], ids=str)
-def test_the_fit_is_that_of_least_squares_on_regridded_states(grid, tmp_path):
+def test_the_fit_is_that_of_least_squares_on_regridded_states(grid, tmp_path, monkeypatch):
+    monkeypatch.setattr(fitting, "_MOST_TIMES", 3)
     random, source, fields = np.random.default_rng(0), HealpixGrid(16), worlds.FIELDS
     times = times_from("2001-01-01", 100, 4 * DAY + 12 * HOUR)
     values = (1e5 + 1e3 * random.normal(size=(100, fields.size, source.size))).astype("f4")

@@ -235,3 +235,12 @@ def test_memory_does_not_grow_with_the_starts(tmp_path):
 def test_bad_input_is_named(store, options, message):
     with pytest.raises(InputError, match=message):
         quick(**({"models": Damped(), "store": store} | options))
+
+
+def test_states_asked_for_out_of_turn_are_right_and_the_last_can_be_kept(store, reads):
+    states, expected = states_module.States(store, GRID, FIELDS), red_noise(60)
+    states.keep(2)
+    states.expect(store.times[[0, 1, 2, 1]].tolist())
+    for index in (2, 7, 1, 0, 1, 1, 0, 7):
+        np.testing.assert_array_equal(states.at(store.times[index]), expected[index])
+    assert [index for name, index in reads if name == "temperature"] == [0, 1, 2, 7, 7]

@@ -1,8 +1,10 @@
 """The normal state for a day of the year and an hour of the day."""
 
 import tempfile
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -18,6 +20,7 @@ HARMONICS = 4
 _MEMORY_BYTES = 256 * 2**20
 _TILE = 2048
 """Values summed at once, so few that they stay in the processor's cache."""
+_BLOCKS_PER_SUBTOTAL = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,20 +111,37 @@ def _least_squares(
     """Each coefficient is a weighted sum of states, so it can be regridded in their place."""
     store = states.store
     weights = np.linalg.pinv(_annual_terms(times, store.calendar)[:, :terms])
-    # Only the few times of a block are summed in single precision, and none for a plain mean,
-    # which must give back a constant field exactly.
+    # Single precision is twice as fast, and only short subtotals are summed in it. A plain mean
+    # is cheap, and must give back a constant field exactly.
     weights = weights.astype(np.float32 if terms > 1 else np.float64)
-    total = np.zeros((terms, fields.size * store.grid.size))
-    indices = np.searchsorted(store.times, times)
-    blocks = fitting.blocks_of(times.size, total.shape[1])
+    indices, size = np.searchsorted(store.times, times), fields.size * store.grid.size
+    blocks = fitting.blocks_of(times.size, size)
     stream = fitting.read_ahead(store, fields, [indices[block] for block in blocks])
-    for block, values in zip(blocks, stream, strict=True):
-        rows = values.reshape(len(values), -1)
-        for start in range(0, total.shape[1], _TILE):
-            tile = slice(start, start + _TILE)
-            total[:, tile] += weights[:, block] @ rows[:, tile]
-        advance(len(rows))
+
+    def factors() -> Iterable[tuple[np.ndarray, np.ndarray]]:
+        for block, values in zip(blocks, stream, strict=True):
+            advance(len(values))
+            yield weights[:, block].copy(), values.reshape(-1, size)
+
+    total, pairs = np.zeros((terms, size)), factors()
+    for _ in blocks[::_BLOCKS_PER_SUBTOTAL]:
+        _add_products(total, islice(pairs, _BLOCKS_PER_SUBTOTAL), weights.dtype)
     return states.regridded(total.reshape(terms, fields.size, -1))
+
+
+def _add_products(
+    total: Float[np.ndarray, "term value"],
+    pairs: Iterable[tuple[Float[np.ndarray, "term time"], Float[np.ndarray, "time value"]]],
+    dtype: np.dtype,
+) -> None:
+    """Add the matrix product of each pair to `total`, through a subtotal in `dtype`."""
+    tiles = [slice(start, start + _TILE) for start in range(0, total.shape[1], _TILE)]
+    subtotals = [np.zeros(total[:, tile].shape, dtype) for tile in tiles]
+    for weights, values in pairs:
+        for tile, subtotal in zip(tiles, subtotals, strict=True):
+            subtotal += weights @ values[:, tile]
+    for tile, subtotal in zip(tiles, subtotals, strict=True):
+        total[:, tile] += subtotal
 
 
 def _allocate(shape: tuple[int, ...]) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -16,7 +17,8 @@ from pear_jax.verification.baselines import fit_cache
 Advance = Callable[[int], None]
 """Takes the number of times just dealt with."""
 
-_BLOCK_BYTES = 64 * 2**20
+_BLOCK_BYTES = 30 * 2**20
+"""Under the 32 MiB from which glibc maps fresh pages for each array, doubling a read's cost."""
 _FEWEST_TIMES, _MOST_TIMES = 8, 32
 _READERS = 2
 
@@ -36,7 +38,8 @@ def fill(parts: Sequence[Part], description: str, group: HostGroup) -> None:
     """Give each part's `out` its values, from the cache or another host if one has them."""
     held = np.array(group.from_all([fit_cache.load(part.key, part.out) for part in parts]))
     owners = _owners(parts, held)
-    own = [parts[i] for i in np.flatnonzero((owners == group.index) & ~held[group.index])]
+    due = (owners == group.index) & ~held[group.index]
+    own = list(compress(parts, due))
     if own:
         _fit(own, description, group)
     for part, owner, holders in zip(parts, owners, held.T, strict=True):
