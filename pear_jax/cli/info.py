@@ -1,8 +1,9 @@
 """`pear info`."""
 
-from pathlib import Path
+from contextlib import suppress
 
 from pear_jax.cli.reading import DEFAULT_READING, Reading
+from pear_jax.storage import Location
 
 
 def main(paths: tuple[str, ...], /, all: bool = False, reading: Reading = DEFAULT_READING) -> None:
@@ -14,11 +15,21 @@ def main(paths: tuple[str, ...], /, all: bool = False, reading: Reading = DEFAUL
     """
     from pear_jax.ingestion.inspection import Inspection, inspect
 
-    if len(paths) == 1 and (Path(paths[0]) / "run.json").is_file():
+    if len(paths) == 1 and (folder := _run_folder(paths[0], reading.credentials)):
         from pear_jax.runs.run import Run
         from pear_jax.training.health import problems
 
-        run = Run.open(paths[0])
+        run = Run.open(folder)
         print(Inspection([run.describe()], list(problems(run))))
     else:
         print(inspect(paths, everything=all, **reading.options()))
+
+
+def _run_folder(path: str, credentials: bool) -> Location | None:
+    from pear_jax.ingestion.readers.addresses import locate_source
+
+    place = locate_source(path, credentials)
+    with suppress(PermissionError):
+        if not str(place).startswith(("http://", "https://")) and (place / "run.json").is_file():
+            return place
+    return None

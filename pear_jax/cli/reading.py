@@ -24,6 +24,8 @@ class ReadingFlags:
     """Read only this step of each forecast, such as 0h."""
     units: tuple[str, ...] = ()
     """NAME=UNIT, in place of the unit that the file states."""
+    credentials: bool = False
+    """Read raw files in a private bucket, with the provider's usual credentials."""
 
     def options(self) -> dict[str, Any]:
         if not all("=" in text for text in self.units):

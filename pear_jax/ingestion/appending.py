@@ -3,19 +3,24 @@
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from pear_jax.data.fields import channel_name
 from pear_jax.data.store import Store
 from pear_jax.data.times import format_time
 from pear_jax.data.variables import VARIABLES
 from pear_jax.errors import InputError
-from pear_jax.ingestion.assembly import Assembly, difference_beyond_rounding
+from pear_jax.grids import Grid
+from pear_jax.ingestion.assembly import Assembly
+from pear_jax.ingestion.merging import difference_beyond_rounding
 from pear_jax.ingestion.request import Request
 
 
-def check_continues(store: Store, assembly: Assembly, request: Request, simulated: bool) -> None:
-    for what, old, new in _properties(store, assembly, request, simulated):
+def check_continues(
+    store: Store, assembly: Assembly, request: Request, simulated: bool, grid: Grid | None = None
+) -> None:
+    """`grid` says which of the assembly's is meant, and is by default the first."""
+    for what, old, new in _properties(store, assembly, request, simulated, grid or assembly.grid):
         if old != new:
             raise InputError(f"{store.path} has the {what} {old}, not {new}.\nUse a new store.")
     if not store.appendable:
@@ -31,6 +36,14 @@ def later_times(
     parts: Int[np.ndarray, "time part"],
 ) -> Bool[np.ndarray, "time"]:
     """Which of `times` to append. Those that the store already has must agree with it."""
+    later = after_end(store, times)
+    for time, state in zip(times[~later], assembly.means(parts[~later]), strict=True):
+        check_agrees(store, time, state)
+    return later
+
+
+def after_end(store: Store, times: Int[np.ndarray, "time"]) -> Bool[np.ndarray, "time"]:
+    """Which of `times` to append. The store must have the others."""
     later = times > (store.times[-1] if store.times.size else np.iinfo(np.int64).min)
     for time in np.setdiff1d(times[~later], store.times):
         raise InputError(
@@ -38,23 +51,25 @@ def later_times(
             "later times can be appended.\n"
             "Narrow --period, or ingest the store and the files together into a new one."
         )
-    for time, state in zip(times[~later], assembly.means(parts[~later]), strict=True):
-        stored = store.read(np.flatnonzero(store.times == time))[0]
-        for channel, old, new in zip(store.fields.channels, stored, state, strict=True):
-            if difference_beyond_rounding(old, new):
-                raise InputError(
-                    f"{store.path} already has {channel_name(channel)} on "
-                    f"{format_time(time, store.calendar)}, and the values disagree.\n"
-                    "Leave that time out with --period."
-                )
     return later
 
 
+def check_agrees(store: Store, time: int, state: Float[np.ndarray, "channel cell"]) -> None:
+    stored = store.read([int(np.searchsorted(store.times, time))])[0]
+    for channel, old, new in zip(store.fields.channels, stored, state, strict=True):
+        if difference_beyond_rounding(old, new):
+            raise InputError(
+                f"{store.path} already has {channel_name(channel)} on "
+                f"{format_time(time, store.calendar)}, and the values disagree.\n"
+                "Leave that time out with --period."
+            )
+
+
 def _properties(
-    store: Store, assembly: Assembly, request: Request, simulated: bool
+    store: Store, assembly: Assembly, request: Request, simulated: bool, grid: Grid
 ) -> Iterator[tuple[str, object, object]]:
     fields, origins = assembly.selection.fields, ("real", "simulated")
-    yield "grid", store.grid, assembly.grid
+    yield "grid", store.grid, grid
     yield "variables", store.fields.variables, fields.variables
     yield "levels", store.fields.levels, fields.levels
     yield "calendar", store.calendar, assembly.calendar

@@ -1,174 +1,175 @@
-"""Whole states from many series: merged, cleaned and regridded, one field at a time."""
+"""Whole states from many series, put together from pieces."""
 
 import functools
-import itertools
-import logging
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from pear_jax.data.fields import Channel, channel_name
-from pear_jax.data.times import format_time
-from pear_jax.errors import InputError
+from pear_jax.data.fields import Channel, Fields
 from pear_jax.grids import Grid
-from pear_jax.grids.regrid import Method, Regridder, regridder
-from pear_jax.ingestion.cleaning import Cleaner, Field, filled, specific_humidity
-from pear_jax.ingestion.messages import sources_of
-from pear_jax.ingestion.readers.layouts import Layout
-from pear_jax.ingestion.readers.series import Series
-from pear_jax.ingestion.selection import HUMIDITY, HUMIDITY_SOURCES, Reading, Selection
+from pear_jax.grids.regrid import Method
+from pear_jax.ingestion.merging import (
+    MissingValuesError,
+    Recipe,
+    Regridded,
+    difference_beyond_rounding,
+    regrid_piece,
+)
+from pear_jax.ingestion.messages import Notices
+from pear_jax.ingestion.pieces import Track, piece_of, read_for, tracks_of
+from pear_jax.ingestion.readers.blocks import forget_blocks
+from pear_jax.ingestion.readers.scratch import scratch_array
+from pear_jax.ingestion.selection import Reading, Selection
 from pear_jax.ingestion.timelines import Timeline, common_calendar, time_of_undated
+from pear_jax.ingestion.workers.dispatch import Workers
+from pear_jax.ingestion.workers.tasks import Job
 
-_AGREEMENT = 1e-4
-"""Of a field's range: packing to 16 bits changes values by less."""
-_BATCH_BYTES = 2**29
+__all__ = ["Assembly", "MissingValuesError", "OnEachGrid", "difference_beyond_rounding"]
 
-_log = logging.getLogger(__name__)
+OnEachGrid = list[Float[np.ndarray, "*batch cell"]]
 
-
-class MissingValuesError(InputError):
-    pass
+_WAITING_BYTES = 2**29
+"""The most that regridded times may take in memory while they wait for their turn."""
+_ONE_PROCESS = Workers()
 
 
 class Assembly:
-    def __init__(self, selection: Selection, grid: Grid, method: Method, reading: Reading) -> None:
-        self.selection, self.grid, self._method, self._fill = selection, grid, method, reading.fill
-        self._cleaner = Cleaner(dict(reading.units))
-        self._regridder = functools.lru_cache(maxsize=8)(self._make_regridder)
-        self.methods: set[str] = set()
+    def __init__(
+        self,
+        selection: Selection,
+        grid: Grid,
+        method: Method,
+        reading: Reading,
+        more_grids: Sequence[Grid] = (),
+    ) -> None:
+        self.selection, self.grid, self.grids = selection, grid, (grid, *more_grids)
         changing = [
             s for n, group in selection.series.items() if n not in selection.statics for s in group
         ]
         self.calendar = common_calendar(changing)
         time = time_of_undated(changing, reading.time, self.calendar)
         self._timelines = {name: Timeline(group, time) for name, group in selection.series.items()}
+        self._recipe, self._notices = Recipe(self.grids, method, reading, self.calendar), Notices()
+        self._statics: dict[str, OnEachGrid] = {}
+        self._tried: set[str] = set()
+
+    @property
+    def methods(self) -> set[str]:
+        """The ways of regridding that have been used."""
+        return {subject[1] for subject in self._notices.said if isinstance(subject, tuple)}
 
     def times_of(self, name: str, level: float | None) -> Int[np.ndarray, "time"]:
-        names = [name] if name in self._timelines else HUMIDITY_SOURCES
-        return functools.reduce(np.intersect1d, (self._timelines[n].times(level) for n in names))
+        timelines = read_for(name, self._timelines).values()
+        return functools.reduce(np.intersect1d, (timeline.times(level) for timeline in timelines))
 
     def means(
         self, parts: Int[np.ndarray, "time part"]
     ) -> Iterator[Float[np.ndarray, "channel cell"]]:
-        """For each row of times, the mean state.
+        """For each row of times, the mean state on the first grid."""
+        return (on_grids[0] for on_grids in self.states(parts))
 
-        Where a file's chunks span many times, so many are worked on at once, and all that a chunk
-        holds is taken before the next is decompressed.
-        """
-        fields = self.selection.fields
-        together = max(
-            (s.times_together for g in self.selection.series.values() for s in g), default=1
-        )
-        room = _BATCH_BYTES // (8 * max(fields.size, 1) * self.grid.size)
-        length = max(min(together // parts.shape[1], room), 1)
-        blocks = [
-            list(block) for _, block in itertools.groupby(enumerate(fields.channels), self._block)
-        ]
-        for first in range(0, len(parts), length):
-            batch = parts[first : first + length]
-            sums = np.zeros((len(batch), fields.size, self.grid.size))
-            for block, ((row, _), time) in itertools.product(blocks, np.ndenumerate(batch)):
-                for position, (name, level) in block:
-                    sums[row, position] += self.field(name, level, int(time))
-            yield from ((total / parts.shape[1]).astype(np.float32) for total in sums)
-
-    def _block(self, numbered: tuple[int, Channel]) -> tuple[str, int]:
-        name, level = numbered[1]
-        group = self._timelines[name if name in self._timelines else HUMIDITY_SOURCES[0]].group
-        return name, next(
-            (s.levels.index(level) // s.levels_together for s in group if level in s.levels), 0
-        )
+    def states(
+        self, parts: Int[np.ndarray, "time part"], workers: Workers = _ONE_PROCESS
+    ) -> Generator[OnEachGrid, None, None]:
+        """For each row of times, the mean state. If they ascend, no chunk is read twice."""
+        shapes = [(self.selection.fields.size, grid.size) for grid in self.grids]
+        precision = np.float32 if parts.shape[1] == 1 else np.float64
+        with closing(self._by_time(parts.ravel(), workers)) as by_time:
+            for row in parts:
+                sums = [np.zeros(shape, precision) for shape in shapes]
+                for _ in row:
+                    for positions, on_grids in next(by_time):
+                        for total, values in zip(sums, on_grids, strict=True):
+                            total[positions] += values
+                means = sums if row.size == 1 else (total / row.size for total in sums)
+                yield [mean.astype(np.float32, copy=False) for mean in means]
 
     def static(self, name: str) -> Float[np.ndarray, "cell"]:
-        """Providers repeat such fields at every time; the first is taken."""
-        return self.field(name, None, int(self.times_of(name, None)[0]))
+        return self.static_on_grids(name)[0]
+
+    def static_on_grids(self, name: str, spare_time: int | None = None) -> OnEachGrid:
+        """Providers repeat such fields at every time; the first is taken.
+
+        ARCO-ERA5's times start before its values do, so `spare_time` serves if the first has none.
+        """
+        if name not in self._statics:
+            first, *later = self.times_of(name, None).tolist()
+            try:
+                self._statics[name] = self._field_on_grids((name, None), first)
+            except MissingValuesError:
+                if spare_time not in later:
+                    raise
+                self._statics[name] = self._field_on_grids((name, None), spare_time)
+        return self._statics[name]
 
     def field(self, name: str, level: float | None, time: int) -> Float[np.ndarray, "cell"]:
-        if name == HUMIDITY and name not in self._timelines and level:
-            (relative, layout), (kelvin, other) = (
-                self._merged(n, level, time) for n in HUMIDITY_SOURCES
-            )
-            if layout is other:
-                return self._regridder(layout)(specific_humidity(relative, kelvin, level))
-            regridded = self._regridder(layout)(relative), self._regridder(other)(kelvin)
-            return specific_humidity(*regridded, level)
-        values, layout = self._merged(name, level, time)
-        return self._regridder(layout)(values)
+        """One field on the first grid. Its chunk is kept for the first of the `states`."""
+        self._tried.add(name)
+        return self._field_on_grids((name, level), time)[0]
 
-    def _merged(self, name: str, level: float | None, time: int) -> tuple[Field, Layout]:
-        """Final data before preliminary, and each filling the gaps of those before it."""
-        where = channel_name((name, level))
-        if name not in self.selection.statics:
-            where += f" on {format_time(time, self.calendar)}"
-        entries = sorted(
-            self._timelines[name].at(time, level), key=lambda entry: entry[0].preliminary
+    def _field_on_grids(self, channel: Channel, time: int) -> OnEachGrid:
+        timelines, static = (
+            read_for(channel[0], self._timelines),
+            channel[0] in self.selection.statics,
         )
-        if not entries:
-            source = sources_of(self._timelines[name].group)
-            raise InputError(f"{source} has no {where}.\nAdd a file that has it.")
-        first = entries[0][0]
-        values = self._cleaner.read(*entries[0], where)
-        for series, at, index in entries[1:]:
-            gaps = np.isnan(values)
-            if series.preliminary != first.preliminary and not gaps.any():
-                break
-            other = self._cleaner.read(series, at, index, where)
-            if gaps.all():
-                first, values = series, other
-                continue
-            if series.preliminary == first.preliminary:
-                self._check_agreement((first, values), (series, other), where)
-            if series.layout is first.layout:
-                values = np.where(gaps, other, values)
-        if np.isnan(values.min()):
-            values = self._filled(first, values, where)
-        self._cleaner.warn_of_range(first, values, where)
-        return values, first.layout
+        piece = piece_of((channel,), timelines, np.array([time]), static)
+        return [values[0, 0] for values in self._heard(regrid_piece(self._recipe, piece))]
 
-    def _filled(self, series: Series, values: Field, where: str) -> Field:
-        share = float(np.isnan(values).mean())
-        if self._fill is None or (share == 1 and isinstance(self._fill, str)):
-            raise MissingValuesError(
-                f"in {series.source}, {100 * share:.3g}% of {where} is missing.\n"
-                + ("Pass --fill nearest, --fill mean or --fill NUMBER." if share < 1 else
-                   "Leave that time out with --period, or pass --fill NUMBER.")
-            )  # fmt: skip
-        return filled(values, series.layout, self._fill)
+    def _by_time(
+        self, times: Int[np.ndarray, "time"], workers: Workers
+    ) -> Generator[list[tuple[list[int] | slice, OnEachGrid]], None, None]:
+        """For each time, each track's positions in the state and its values."""
+        fields, cells = self.selection.fields, sum(grid.size for grid in self.grids)
+        tracks = list(tracks_of(fields, self._timelines, times, cells))
+        positions = {track: _positions(track.channels, fields) for track in tracks}
+        on_disk = sum(track.result_bytes for track in tracks if track.longest > 1) > _WAITING_BYTES
+        # This thread still holds the chunks of the fields that were tried.
+        begun = {
+            track: regrid_piece(self._recipe, track.piece(0))
+            for track in tracks
+            if track.channels[0][0] in self._tried
+        }
+        forget_blocks()
+        skipped = {(track, 0) for track in begun}
+        pieces = (
+            (track, track.piece(index))
+            for index in range(times.size)
+            for track in tracks
+            if track.starts[index] and (track, index) not in skipped
+        )
+        held: dict[Track, tuple[int, OnEachGrid]] = {}
+        with closing(workers.regrid(self._job(tracks), tracks, pieces)) as regridded:
+            for index in range(times.size):
+                for track in tracks:
+                    if track.starts[index]:
+                        values = self._heard(begun.pop(track, None) or next(regridded))
+                        held[track] = index, list(map(_on_disk, values)) if on_disk else values
+                yield [
+                    (positions[track], [values[index - start] for values in on_grids])
+                    for track, (start, on_grids) in held.items()
+                ]
 
-    def _check_agreement(
-        self, one: tuple[Series, Field], other: tuple[Series, Field], where: str
-    ) -> None:
-        first, second = one[1], other[1]
-        if one[0].layout is not other[0].layout:
-            first, second = (
-                self._regridder(series.layout)(values) for series, values in (one, other)
-            )
-        both = ~np.isnan(first + second)
-        if not both.any():
-            return
-        packing = sum(s.quantum * self._cleaner.unit(s).factor for s, _ in (one, other))
-        if (gap := difference_beyond_rounding(first[both], second[both])) and gap > packing:
-            forecasts = any(s.steps is not None and s.steps.any() for s, _ in (one, other))
-            places = (f"in {series.source} as {series.own_name}" for series, _ in (one, other))
-            raise InputError(
-                f"{where} is given twice, {' and '.join(places)}, and the values disagree by up to "
-                f"{gap:.3g}.\n"
-                + (
-                    "Choose one, like --forecast-step 0h."
-                    if forecasts
-                    else "Leave one of them out."
-                )
-            )
+    def _job(self, tracks: Sequence[Track]) -> Job:
+        groups = (timeline.group for timeline in self._timelines.values())
+        layouts = dict.fromkeys(series.layout for group in groups for series in group)
+        return Job(self._recipe, tuple(layouts), any(track.remote for track in tracks))
 
-    def _make_regridder(self, layout: Layout) -> Regridder:
-        regrid = regridder(layout.grid, self.grid, self._method)
-        if regrid.method not in self.methods:
-            self.methods.add(regrid.method)
-            _log.info("Regridding %s to %s: %s.", layout.grid, self.grid, regrid.method)
-        return regrid.reading(layout.points, layout.size)
+    def _heard(self, regridded: Regridded) -> OnEachGrid:
+        for subject, (level, text) in regridded.notices.items():
+            self._notices.once(subject, level, text)
+        return regridded.values
 
 
-def difference_beyond_rounding(first: np.ndarray, second: np.ndarray) -> float | None:
-    gap = float(np.abs(first - second).max())
-    return gap if gap > _AGREEMENT * np.ptp(first) + 1e-6 * np.abs(first).max() else None
+def _positions(channels: Sequence[Channel], fields: Fields) -> list[int] | slice:
+    """A slice where that is possible, as it spares two copies."""
+    positions = list(map(fields.channels.index, channels))
+    first, end = positions[0], positions[-1] + 1
+    return slice(first, end) if positions == list(range(first, end)) else positions
+
+
+def _on_disk(values: np.ndarray) -> np.ndarray:
+    copy = scratch_array(values.shape, values.dtype)
+    copy[:] = values
+    return copy

@@ -1,5 +1,6 @@
 """From a field as stored to a complete one in SI units."""
 
+import functools
 import logging
 
 import numpy as np
@@ -9,6 +10,7 @@ from jaxtyping import Float
 from pear_jax.data.units import Unit, find_unit
 from pear_jax.data.variables import HEIGHT_NAMES, VARIABLES, Variable, lookup
 from pear_jax.errors import InputError
+from pear_jax.ingestion.messages import Notices
 from pear_jax.ingestion.readers.layouts import Layout
 from pear_jax.ingestion.readers.series import Series
 
@@ -20,23 +22,30 @@ _HUGE_IN_TABLE = 1e8
 _MARKS = np.array([-99999, -32768, -32767, -9999.9, -9999, -999.9, -999, 9999, 32767], np.float32)
 _MEAN_POINTS = 20_000
 
-_log = logging.getLogger(__name__)
+_find_unit = functools.lru_cache(maxsize=256)(find_unit)
 
 
 class Cleaner:
     """`overrides` gives units by variable name; a unit that the user states is never refused."""
 
-    def __init__(self, overrides: dict[str, str]) -> None:
+    def __init__(self, overrides: dict[str, str], notices: Notices | None = None) -> None:
         self._overrides = {name.lower(): unit for name, unit in overrides.items()}
-        self._warned: set[str] = set()
+        self._notices = notices or Notices()
 
     def read(self, series: Series, time: int, level: int, where: str) -> Field:
         """In SI units, with NaN for every kind of missing value."""
         try:
             values = series.read(time, level)
-        except InputError:
+        except (InputError, MemoryError):
             raise
         except Exception as error:  # Each format's library and codec raises its own kind.
+            if series.remote and isinstance(error, OSError):
+                raise InputError(str(error)) from error
+            if isinstance(error, FileNotFoundError):
+                raise InputError(
+                    f"{series.source} is not there any more, or not on every worker.\n"
+                    "Keep the files in place, on a disk that all workers share."
+                ) from error
             raise InputError(
                 f"{series.source} is truncated or damaged at {where} ({error}).\nDownload it again."
             ) from error
@@ -49,9 +58,8 @@ class Cleaner:
         return unit.to_si(values)
 
     def warn_of_range(self, series: Series, values: Field, where: str) -> None:
-        if series.name not in self._warned and (fault := implausible_range(series.name, values)):
-            self._warned.add(series.name)
-            _log.warning("in %s, %s %s", series.source, where, fault)
+        if fault := implausible_range(series.name, values):
+            self._notices.once(series.name, logging.WARNING, f"in {series.source}, {where} {fault}")
 
     def unit(self, series: Series) -> Unit:
         if series.name not in VARIABLES:
@@ -60,7 +68,7 @@ class Cleaner:
         stated = (self._override(series) or series.units or "").strip()
         if stated in ("", "~", "unknown"):
             return units[series.own_name.lower() in HEIGHT_NAMES]
-        if unit := find_unit(stated, units):
+        if unit := _find_unit(stated, units):
             return unit
         raise InputError(
             f"in {series.source}, {series.own_name} is in {stated!r}, which is not a unit of "
@@ -103,11 +111,8 @@ class Cleaner:
                 f"{other.name}, it is {other(mean):.5g} {si}.\n"
                 f"Say which is right: --units '{name}={other.name}' or '{name}={unit.name}'."
             )
-        if series.name not in self._warned:
-            self._warned.add(series.name)
-            _log.warning(
-                "in %s, %s averages an implausible %.5g %s.", series.source, where, mean, unit.name
-            )
+        warning = f"in {series.source}, {where} averages an implausible {mean:.5g} {unit.name}."
+        self._notices.once(series.name, logging.WARNING, warning)
 
 
 def _without_marks(values: Field, variable: Variable | None, unit: Unit) -> Field:

@@ -1,34 +1,45 @@
-"""`ingest`: from the files that users have to a store."""
+"""`ingest`: from the files that users have to stores."""
 
 import logging
 from collections.abc import Sequence
-from contextlib import ExitStack
-from pathlib import Path
-from typing import Any
+from contextlib import ExitStack, closing
+from typing import Any, overload
+
+import numpy as np
 
 from pear_jax.data.store import Store, is_store
-from pear_jax.data.store_writer import create_store
-from pear_jax.data.variables import VARIABLES
 from pear_jax.errors import InputError
-from pear_jax.grids import Grid, grid_to_dict, parse_grid
+from pear_jax.grids import Grid, parse_grid
 from pear_jax.grids.regrid import Method
-from pear_jax.ingestion import appending, resumable, sizes
-from pear_jax.ingestion.assembly import Assembly
-from pear_jax.ingestion.readers.remote import is_url
-from pear_jax.ingestion.readers.sources import as_list, open_sources
+from pear_jax.ingestion import appending, sizes
+from pear_jax.ingestion.destination import Destination
+from pear_jax.ingestion.readers.sources import as_list
 from pear_jax.ingestion.request import Request
-from pear_jax.ingestion.sampling import Sampling, choose_times
-from pear_jax.ingestion.selection import Reading, select
-from pear_jax.ingestion.unlisted_variables import without_unusable_extras
-from pear_jax.storage.outputs import PathLike, check_output, publish, remove
+from pear_jax.ingestion.sampling import Sampling
+from pear_jax.ingestion.selection import Reading
+from pear_jax.ingestion.survey import Survey
+from pear_jax.ingestion.workers.cluster import connected
+from pear_jax.ingestion.workers.dispatch import Workers
+from pear_jax.progress import track
+from pear_jax.storage import PathLike, check_output, check_writable, lies_in
+from pear_jax.wording import counted
+
+Sources = PathLike | Sequence[PathLike]
+Grids = Grid | str | Sequence[Grid | str] | None
 
 _log = logging.getLogger(__name__)
 
 
+@overload
+def ingest(sources: Sources, out: PathLike, grid: Grids = None, **options: Any) -> Store: ...
+@overload
 def ingest(
-    sources: PathLike | Sequence[PathLike],
-    out: PathLike,
-    grid: Grid | str | None = None,
+    sources: Sources, out: list[Any] | tuple[Any, ...], grid: Grids = None, **options: Any
+) -> list[Store]: ...
+def ingest(
+    sources: Sources,
+    out: PathLike | Sequence[PathLike],
+    grid: Grids = None,
     *,
     variables: Sequence[str] | None = None,
     levels: Sequence[float] | None = None,
@@ -39,10 +50,15 @@ def ingest(
     daily_mean: bool = False,
     append: bool = False,
     overwrite: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
     **reading: Any,
-) -> Store:
-    """Regrid files, folders, globs or URLs into a store. The options are those of `pear ingest`."""
-    path, options = Path(out).resolve(), Reading(**reading)
+) -> Store | list[Store]:
+    """Regrid files, folders, globs or URLs into a store. The options are those of `pear ingest`.
+
+    With a list for `out` and one for `grid`, one pass writes a list of stores.
+    """
+    options, outs = Reading(**reading), as_list(out)
     sampling = Sampling((period,) if period else (), every, daily_mean)
     request = Request(as_list(sources), variables, levels, method, sampling)
     request = request.with_preset(preset) if preset else request
@@ -50,66 +66,82 @@ def ingest(
         raise InputError("no file is named.\nName some, or pass --preset era5-lite.")
     if append and overwrite:
         raise InputError("--append keeps a store and --overwrite replaces it.\nPass one of them.")
-    if append:
-        existing = Store.open(out)
-        request, grid = request.continuing(existing), grid or existing.grid
-    elif overwrite or not is_store(path):
-        check_output(out, overwrite, [s for s in request.sources if not is_url(str(s))])
-    target = parse_grid(grid or "H64")
+    if workers is not None and scheduler:
+        raise InputError("--workers and --scheduler both say who works.\nPass one of them.")
+    growing = [Store.open(one) for one in outs] if append else []
+    request = request.continuing(growing[0]) if growing else request
+    destinations = _destinations(outs, grid, growing)
+    existing = [one.path for one in destinations if is_store(one.path)]
+    for one in destinations:
+        if overwrite or one.path not in existing:
+            check_output(one.out, overwrite, request.sources)
+        elif append:
+            check_writable(one.out)
 
     with ExitStack() as stack:
-        own_store = path if is_store(path) else None
-        contents = open_sources(request.sources, options.order, stack, besides=own_store)
-        selection = select(contents, request.variables, request.levels, options)
-        sizes.check_state_size(selection.fields, target)
-        assembly = Assembly(selection, target, request.method or "auto", options)
-        if not request.variables:
-            selection = assembly.selection = without_unusable_extras(assembly, request.sampling)
-        times, parts = choose_times(assembly, request.sampling)
-        asked = (grid_to_dict(target), selection.fields, selection.statics, request.attrs, options)
-        identity = resumable.identity_of(contents.formats, asked, parts.tobytes())
-        if own_store and not overwrite and resumable.is_filled(Store.open(out), identity):
-            _log.info("%s already holds this data.", out)
-            return Store.open(out)
-        check_output(out, overwrite or append, [s for s in contents.formats if not is_url(s)])
-
-        folder = stack.enter_context(resumable.workspace(path))
-        staged = folder / "store"
-        if append:
-            store = Store.open(out)  # Again, now that no other ingest can change it.
-            appending.check_continues(store, assembly, request, contents.simulated)
-            later = appending.later_times(store, assembly, times, parts)
-            times, parts, identity = times[later], parts[later], f"{identity}+{store.times.size}"
-        done = resumable.times_done(folder, identity, path if append else staged)
-        sizes.announce(selection, target, times.size - done, parts.shape[1], folder)
-        if not append:
-            store = (
-                Store.open(staged)
-                if done
-                else _new_store(staged, assembly, request, contents.simulated)
+        team = Workers(workers, stack.enter_context(connected(scheduler)) if scheduler else None)
+        grids = list(dict.fromkeys(one.grid for one in destinations))
+        survey = Survey(request, options, grids, growing, existing, stack)
+        if scheduler and survey.contents.downloads:
+            raise InputError(
+                f"{survey.contents.downloads[0]} is no Zarr store, so a cluster cannot stream it.\n"
+                "Copy it to a disk that the workers share, or drop --scheduler."
             )
-        # A staged store that has times was killed between its commit and its move.
-        if append or not store.times.size:
-            resumable.fill(store, times, done, assembly.means(parts[done:]), folder, identity)
-        if not append:
-            publish(staged, path)
-    return Store.open(out)
+        for one, store in zip(destinations, growing, strict=False):
+            simulated = survey.contents.simulated
+            appending.check_continues(store, survey.assembly, request, simulated, one.grid)
+        unfinished = []
+        for one in destinations:
+            identities = survey.identities(one.grid)
+            if not overwrite and one.is_filled(identities):
+                _log.info("%s already holds this data.", one.out)
+                continue
+            if one.path in existing:
+                check_output(one.out, overwrite or append, survey.contents.formats)
+            one.claim(stack, survey.times, identities)
+            unfinished.append(one)
+        if unfinished:
+            _write(unfinished, survey, request, team)
+    stores = [Store.open(one) for one in outs]
+    return stores if isinstance(out, list | tuple) else stores[0]
 
 
-def _new_store(path: Path, assembly: Assembly, request: Request, simulated: bool) -> Store:
-    remove(path)
-    selection = assembly.selection
-    passed = {name: group[0] for name, group in selection.series.items() if name not in VARIABLES}
-    return create_store(
-        path,
-        assembly.grid,
-        selection.fields,
-        calendar=assembly.calendar,
-        statics={name: assembly.static(name) for name in selection.statics},
-        attrs=request.attrs,
-        variable_attrs={
-            name: {k: str(v) for k, v in (("units", one.units), ("long_name", one.long_name)) if v}
-            for name, one in passed.items()
-        },
-        simulated=simulated,
-    )
+def _destinations(outs: list[PathLike], grid: Grids, growing: list[Store]) -> list[Destination]:
+    grids: list[Any] = list(grid) if isinstance(grid, list | tuple) else [grid] if grid else []
+    grids = grids or [store.grid for store in growing] or ["H64"]
+    if len(grids) != len(outs):
+        raise InputError(
+            f"there {'is' if len(outs) == 1 else 'are'} {counted(len(outs), 'store')} for "
+            f"{counted(len(grids), 'grid')}.\n"
+            "Give them in pairs, like --out a.zarr --grid H64 --out b.zarr --grid 1.5."
+        )
+    for out in outs:
+        if sum(lies_in(out, other) for other in outs) > 1:
+            raise InputError(
+                f"{out} is, or lies in, another --out.\nGive each store its own place."
+            )
+    stores: list[Store | None] = [*growing] or [None] * len(outs)
+    return list(map(Destination, outs, map(parse_grid, grids), stores))
+
+
+def _write(
+    destinations: list[Destination], survey: Survey, request: Request, workers: Workers
+) -> None:
+    """Read each time that any of `destinations` needs, once."""
+    assembly = survey.assembly
+    needed = np.flatnonzero(np.any([one.wanted for one in destinations], axis=0))
+    sizes.announce_download(assembly.selection, survey.parts[needed].size)
+    stores = {one.folder: (one.grid, one.to_write) for one in destinations}
+    sizes.announce_stores(assembly.selection.fields, stores)
+    with ExitStack() as stack:
+        for one in destinations:
+            one.begin(stack, assembly, request, survey.contents.simulated)
+        states = stack.enter_context(closing(assembly.states(survey.parts[needed], workers)))
+        for index, on_grids in zip(needed, track(states, "Ingesting", needed.size), strict=True):
+            for one in destinations:
+                if one.wanted[index]:
+                    one.take(survey.times[index], on_grids[assembly.grids.index(one.grid)])
+    for one in destinations:
+        one.commit()
+        survey.record_in(one.store)
+        one.publish()

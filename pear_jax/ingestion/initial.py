@@ -12,15 +12,16 @@ from jaxtyping import Float, Int
 
 from pear_jax.data.datasets import from_dataset, grid_of
 from pear_jax.data.fields import Fields
-from pear_jax.data.store import Store, is_simulated, is_store
+from pear_jax.data.store import Store, is_simulated
 from pear_jax.data.times import from_dates
 from pear_jax.errors import InputError
 from pear_jax.grids import Grid
 from pear_jax.grids.regrid import Method, regridder
 from pear_jax.ingestion.assembly import Assembly
+from pear_jax.ingestion.readers.addresses import holds_store, locate_source
 from pear_jax.ingestion.readers.sources import open_sources
 from pear_jax.ingestion.selection import Reading, select
-from pear_jax.storage.outputs import PathLike
+from pear_jax.storage import PathLike
 
 
 @dataclass(frozen=True)
@@ -37,8 +38,8 @@ def open_states(
     sources: Sequence[PathLike], grid: Grid, fields: Fields, method: Method, reading: Reading
 ) -> Iterator[States]:
     name = ", ".join(map(str, sources))
-    if len(sources) == 1 and is_store(sources[0]):
-        store = Store.open(sources[0])
+    if len(sources) == 1 and holds_store(place := locate_source(sources[0], reading.credentials)):
+        store = Store.open(place)
         fields.positions_in(store.fields, name)
         regrid = regridder(store.grid, grid, method)
         yield States(
@@ -50,14 +51,15 @@ def open_states(
         )
         return
     with ExitStack() as stack:
-        contents = open_sources(sources, reading.order, stack)
+        contents = open_sources(sources, reading.order, stack, credentials=reading.credentials)
         selection = select(contents, fields.variables, fields.levels, reading)
         fields.positions_in(selection.fields, name)
         assembly = Assembly(dataclasses.replace(selection, fields=fields), grid, method, reading)
         times = functools.reduce(np.intersect1d, (assembly.times_of(*c) for c in fields.channels))
 
         def read(indices: Int[np.ndarray, "time"]) -> Float[np.ndarray, "time channel cell"]:
-            return np.stack(list(assembly.means(times[indices, None])))
+            ascending, order = np.unique(times[indices], return_inverse=True)
+            return np.stack(list(assembly.means(ascending[:, None])))[order]
 
         yield States(name, times, assembly.calendar, contents.simulated, read)
 

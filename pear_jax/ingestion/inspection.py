@@ -9,18 +9,16 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-from pear_jax.data.store import FORMAT_VERSION, is_store
 from pear_jax.data.times import Period, format_duration, format_time, usual_step
 from pear_jax.data.variables import in_table_order
 from pear_jax.errors import InputError
 from pear_jax.ingestion.cleaning import Cleaner
-from pear_jax.ingestion.readers.remote import is_url
 from pear_jax.ingestion.readers.series import Series
 from pear_jax.ingestion.readers.sources import as_list, open_sources
 from pear_jax.ingestion.scanning import Scan, times_or_zero
 from pear_jax.ingestion.selection import Reading
 from pear_jax.progress import track
-from pear_jax.storage.outputs import PathLike
+from pear_jax.storage import PathLike
 from pear_jax.wording import listed
 
 _SCAN_BYTES = 4e9
@@ -48,11 +46,10 @@ def inspect(
     if not as_list(sources):
         raise InputError("no file is named.\nName files, a store or a run.")
     with ExitStack() as stack:
-        contents = open_sources(as_list(sources), reading.order, stack)
-        summary = [
-            f"{source}: {f'store (format {FORMAT_VERSION})' if is_store(source) else kind}"
-            for source, kind in contents.formats.items()
-        ]
+        contents = open_sources(
+            as_list(sources), reading.order, stack, credentials=reading.credentials
+        )
+        summary = [f"{source}: {kind}" for source, kind in contents.formats.items()]
         summary += ["The data is simulated."] * contents.simulated
         refused = defaultdict(list)
         for one in contents.unusable:
@@ -68,7 +65,7 @@ def inspect(
             4 * s.layout.size * len(times_or_zero(s)) * max(len(s.levels), 1)
             for s in contents.series
         )
-        budget = _SCAN_BYTES / (100 if any(map(is_url, contents.formats)) else 1)
+        budget = _SCAN_BYTES / (100 if any(series.remote for series in contents.series) else 1)
         share = 1.0 if everything else min(budget / max(size, 1), 1)
         if share < 1:
             summary.append(
@@ -78,10 +75,8 @@ def inspect(
             scan = Scan(groups[name], Cleaner(dict(reading.units)), share)
             summary += ["", *_described(groups[name]), f"  values  {scan.range()}"]
             problems += [*_gaps(groups[name]), *scan.problems[:_MOST_PER_VARIABLE]]
-            if len(scan.problems) > _MOST_PER_VARIABLE:
-                problems.append(
-                    f"{name} has {len(scan.problems) - _MOST_PER_VARIABLE} more such faults."
-                )
+            if scan.faults > _MOST_PER_VARIABLE:
+                problems.append(f"{name} has {scan.faults - _MOST_PER_VARIABLE} more such faults.")
     return Inspection(summary, list(dict.fromkeys(problems)))
 
 

@@ -1,11 +1,25 @@
 """Wording that the messages about input files share."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 
 from pear_jax.ingestion.readers.series import Series, Unusable
 
 _log = logging.getLogger(__name__)
+
+
+class Notices:
+    """Says each thing once. A worker only collects them, for the parent to say."""
+
+    def __init__(self, silent: bool = False) -> None:
+        self._silent = silent
+        self.said: dict[Hashable, tuple[int, str]] = {}
+
+    def once(self, subject: Hashable, level: int, text: str) -> None:
+        if subject not in self.said:
+            self.said[subject] = level, text
+            if not self._silent:
+                _log.log(level, "%s", text)
 
 
 def sources_of(series: Iterable[Series | Unusable]) -> str:

@@ -9,13 +9,14 @@ from pear_jax.data.store import Store
 from pear_jax.errors import unknown_name
 from pear_jax.grids.regrid import Method
 from pear_jax.ingestion.sampling import Sampling
-from pear_jax.storage.outputs import PathLike
+from pear_jax.storage import PathLike
 
 WEATHERBENCH_ERA5 = (
     "gs://weatherbench2/datasets/era5/1959-2023_01_10-wb13-6h-1440x721_with_derived_variables.zarr"
 )
 """From WeatherBench 2's data guide."""
 _LITE_YEARS = ("2007/2017", "2019")
+_LITE_STATICS = ("geopotential_at_surface", "land_sea_mask")
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,8 @@ class Request:
     levels: Sequence[float] | None
     method: Method | None
     sampling: Sampling
+    optional_statics: tuple[str, ...] = ()
+    """Taken if the files have them."""
 
     def with_preset(self, name: str) -> "Request":
         if name != "era5-lite":
@@ -36,6 +39,7 @@ class Request:
             self.levels or PEAR_FIELDS.levels,
             self.method or "bilinear",
             Sampling(periods or _LITE_YEARS, every or (None if daily_mean else "24h"), daily_mean),
+            () if self.variables else _LITE_STATICS,
         )
 
     def continuing(self, store: Store) -> "Request":

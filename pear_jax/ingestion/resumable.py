@@ -1,70 +1,146 @@
 """Filling a store so that the same command goes on after a kill."""
 
-import fcntl
 import hashlib
 import json
 import logging
-import os
+import time
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from pear_jax.data.store import Store
 from pear_jax.data.store_writer import StoreWriter
-from pear_jax.errors import InputError
-from pear_jax.ingestion.readers.remote import is_url
-from pear_jax.progress import progress_bar
-from pear_jax.storage.outputs import remove, staged_output
+from pear_jax.progress import track
+from pear_jax.storage import Location, is_url, locked, remove, write_whole
+from pear_jax.storage.locks import confirm_leases
+
+_SECONDS_BETWEEN_RECORDS = 1.0
+"""In a bucket. GCS lets an object be rewritten about once a second."""
+_UPLOAD_CHUNKS, _UPLOAD_BYTES = 128, 2**27
 
 _log = logging.getLogger(__name__)
 
 
 @contextmanager
-def workspace(out: Path) -> Iterator[Path]:
+def workspace(out: Location) -> Iterator[Location]:
     """A locked, hidden folder beside `out`. It outlives a failure only if it holds progress."""
     folder = out.with_name(f".{out.name}.ingest")
     folder.mkdir(parents=True, exist_ok=True)
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(f"another ingest is writing {out}.\nWait for it to end.") from None
+    # A lease is an object, which has to outlast the folder's removal.
+    lock = folder if isinstance(folder, Path) else out.with_name(f".{out.name}.lock")
+    with locked(lock, f"another ingest is writing {out}.\nWait for it to end."):
         try:
             yield folder
         except BaseException:
-            if not (folder / "progress.json").exists():
-                remove(folder)
+            with suppress(OSError):
+                if not (folder / "progress.json").exists():
+                    confirm_leases()
+                    remove(folder)
             raise
         remove(folder)
-    finally:
-        os.close(descriptor)
 
 
 def identity_of(sources: Iterable[str], *request: object) -> str:
     """Changes with the request, and when a file is replaced."""
-    stamps = [
-        (source, None if is_url(source) else _stamp(Path(source))) for source in sorted(sources)
-    ]
-    return hashlib.sha256(repr((stamps, request)).encode()).hexdigest()[:16]
+    return digest([(source, stamp_of(source)) for source in sorted(sources)], request)
+
+
+def digest(*values: object) -> str:
+    return hashlib.sha256(repr(values).encode()).hexdigest()[:16]
+
+
+def stamp_of(source: str) -> list[tuple[int, int]] | None:
+    """Sizes and times of change. In a Zarr folder, an array's folder stands for its chunks."""
+    if is_url(source):
+        return None
+    path = Path(source)
+    statuses = map(Path.stat, sorted(path.iterdir()) if path.is_dir() else [path])
+    return [(status.st_size, status.st_mtime_ns) for status in statuses]
 
 
 def is_filled(store: Store, identity: str) -> bool:
     return store.attrs.get("ingest_identity") == identity
 
 
-def times_done(folder: Path, identity: str, store: Path) -> int:
+def times_done(folder: Location, identity: str, store: Location) -> int:
     """How many times an earlier try of the same request wrote into `store`."""
-    record = folder / "progress.json"
+    if not (done := recorded_times(folder, identity, store)):
+        remove(folder / "progress.json")
+    return done
+
+
+def recorded_times(folder: Location, identity: str, store: Location) -> int:
     with suppress(FileNotFoundError, ValueError):
-        progress = json.loads(record.read_text())
+        progress = json.loads((folder / "progress.json").read_text())
         if progress["identity"] == identity and progress["store"] == _made(store):
             return progress["done"]
-    remove(record)
     return 0
+
+
+class Filling:
+    """Appends the `times` after those `done`, and records in `folder` how far it has come.
+
+    To a bucket, several times go at once. Leaving the block writes and records what it can.
+    """
+
+    def __init__(
+        self,
+        store: Store,
+        times: Int[np.ndarray, "time"],
+        done: int,
+        folder: Location,
+        identity: str,
+    ) -> None:
+        self._writer = StoreWriter(store, store.fields)
+        self._times, self._done, self._recorded = times, done, done
+        self._record, self._last_record = folder / "progress.json", -np.inf
+        self._progress = {"identity": identity, "store": _made(store.path)}
+        self._waiting: list[Float[np.ndarray, "channel cell"]] = []
+        self._together, self._pause = 1, 0.0
+        if not isinstance(store.path, Path):
+            state_bytes = max(4 * store.fields.size * store.grid.size, 1)
+            by_count = _UPLOAD_CHUNKS // max(len(store.fields.variables), 1)
+            self._together = min(by_count, _UPLOAD_BYTES // state_bytes)
+            self._pause = _SECONDS_BETWEEN_RECORDS
+        if done:
+            _log.info("Resuming after %d of %d times.", done, times.size)
+        self._writer.adopt(times[:done])
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        with suppress(OSError) if kind else nullcontext():
+            self._write_waiting()
+            if self._recorded < self._done:
+                time.sleep(max(self._last_record + self._pause - time.monotonic(), 0))
+                self._write_record()
+
+    def add(self, state: Float[np.ndarray, "channel cell"]) -> None:
+        self._waiting.append(state)
+        if len(self._waiting) >= self._together:
+            self._write_waiting()
+            if time.monotonic() >= self._last_record + self._pause:
+                self._write_record()
+
+    def commit(self) -> None:
+        self._writer.commit(ingest_identity=self._progress["identity"])
+
+    def _write_waiting(self) -> None:
+        states, self._waiting = self._waiting, []
+        if states:
+            confirm_leases()
+            times = self._times[self._done : self._done + len(states)]
+            self._writer.append(times, np.stack(states) if len(states) > 1 else states[0][None])
+            self._done += len(states)
+
+    def _write_record(self) -> None:
+        write_whole(self._record, json.dumps(self._progress | {"done": self._done}).encode())
+        self._recorded, self._last_record = self._done, time.monotonic()
 
 
 def fill(
@@ -72,32 +148,16 @@ def fill(
     times: Int[np.ndarray, "time"],
     done: int,
     states: Iterable[Float[np.ndarray, "channel cell"]],
-    folder: Path,
+    folder: Location,
     identity: str,
 ) -> None:
     """Append `states` for the `times` after those `done`, and commit once all are written."""
-    writer, progress = (
-        StoreWriter(store, store.fields),
-        {"identity": identity, "store": _made(store.path)},
-    )
-    if done:
-        _log.info("Resuming after %d of %d times.", done, times.size)
-    writer.adopt(times[:done])
-    with progress_bar("Ingesting", times.size) as show:
-        for position, state in enumerate(states, done):
-            writer.append(times[position : position + 1], state[None])
-            with staged_output(folder / "progress.json", overwrite=True) as record:
-                record.write_text(json.dumps(progress | {"done": position + 1}))
-            show(position + 1, "")
-    writer.commit(ingest_identity=identity)
+    with Filling(store, times, done, folder, identity) as filling:
+        for state in track(states, "Ingesting", times.size - done):
+            filling.add(state)
+    filling.commit()
 
 
-def _made(store: Path) -> int:
+def _made(store: Location) -> int:
     """Tells a store from one that has taken its place, which lacks the uncommitted chunks."""
     return (store / ".zgroup").stat().st_mtime_ns
-
-
-def _stamp(path: Path) -> list[tuple[int, int]]:
-    """Sizes and times of change. In a Zarr folder, an array's folder stands for its chunks."""
-    statuses = map(Path.stat, sorted(path.iterdir()) if path.is_dir() else [path])
-    return [(status.st_size, status.st_mtime_ns) for status in statuses]

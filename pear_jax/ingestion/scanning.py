@@ -1,6 +1,6 @@
 """Reading through one variable for missing, implausible and jumping values."""
 
-from collections import defaultdict
+from array import array
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -9,11 +9,15 @@ from pear_jax.data.fields import channel_name
 from pear_jax.data.times import format_time
 from pear_jax.data.variables import VARIABLES
 from pear_jax.errors import InputError
-from pear_jax.ingestion.cleaning import Cleaner, implausible_range
+from pear_jax.ingestion.cleaning import Cleaner, Field, implausible_range
+from pear_jax.ingestion.pieces import levels_together
+from pear_jax.ingestion.readers.blocks import forget_blocks
 from pear_jax.ingestion.readers.series import Series
+from pear_jax.ingestion.timelines import Timeline
 
 _JUMP = 3
 """How many times the usual change it takes to count as a jump."""
+_MOST_KEPT = 100
 
 
 def times_or_zero(series: Series) -> Int[np.ndarray, "time"]:
@@ -21,91 +25,112 @@ def times_or_zero(series: Series) -> Int[np.ndarray, "time"]:
 
 
 class Scan:
-    """Reads a variable level by level in time order, holding the last two fields."""
+    """Reads the first `share` of a variable's times, with the levels of a chunk side by side."""
 
     def __init__(self, group: list[Series], cleaner: Cleaner, share: float) -> None:
-        self.problems: list[str] = []
-        self._name, self._least, self._most = group[0].name, np.inf, -np.inf
-        self._units = (
-            VARIABLES[self._name].units[0].name if self._name in VARIABLES else group[0].units
-        )
-        members = {series.member for series in group} - {None}
-        entries: dict[float | None, list[tuple[int, Series, int, int]]] = defaultdict(list)
-        for series in group:
-            if len(members) < 2 or series.member == group[0].member:
-                for index, level in enumerate(series.levels or [None]):
-                    entries[level] += [
-                        (t, series, at, index) for at, t in enumerate(times_or_zero(series))
-                    ]
-        for level, found in entries.items():
-            found.sort(key=lambda entry: (entry[0], entry[1].preliminary))
-            self._scan_level(level, found[: max(round(share * len(found)), 1)], cleaner)
+        name = group[0].name
+        self._units = VARIABLES[name].units[0].name if name in VARIABLES else group[0].units
+        if len({series.member for series in group} - {None}) > 1:
+            group = [series for series in group if series.member == group[0].member]
+        timeline = Timeline(group, 0)
+        levels = dict.fromkeys(level for series in group for level in series.levels or [None])
+        self._levels = {level: _LevelScan(timeline, level, cleaner, share) for level in levels}
+        for together in levels_together(group, tuple(levels)):
+            scans = [self._levels[level] for level in together]
+            for time in np.unique(np.concatenate([scan.times for scan in scans])).tolist():
+                for scan in scans:
+                    scan.read(time)
+            for scan in scans:
+                scan.finish()
+            forget_blocks()
+        self.problems = [problem for scan in self._levels.values() for problem in scan.problems]
+        """The first hundred at each level."""
+        self.faults = sum(scan.faults for scan in self._levels.values())
 
     def range(self) -> str:
-        known = self._least <= self._most
-        return (
-            f"{self._least:.6g} to {self._most:.6g} {self._units or ''}".strip()
-            if known
-            else "none"
-        )
+        least = min(scan.least for scan in self._levels.values())
+        most = max(scan.most for scan in self._levels.values())
+        return f"{least:.6g} to {most:.6g} {self._units or ''}".strip() if least <= most else "none"
 
-    def _scan_level(
-        self, level: float | None, entries: list[tuple[int, Series, int, int]], cleaner: Cleaner
+
+class _LevelScan:
+    """Is given times in order, and holds the last two fields."""
+
+    def __init__(
+        self, timeline: Timeline, level: float | None, cleaner: Cleaner, share: float
     ) -> None:
-        recent: list[np.ndarray] = []
-        changes, places, last = [], [], None
-        for number, (time, series, at, index) in enumerate(entries):
-            if time == last:
-                continue
-            where = channel_name((self._name, level))
-            where += "" if series.times is None else f" on {format_time(time, series.calendar)}"
-            try:
-                values = cleaner.read(series, at, index, where)
-            except InputError as error:
-                self.problems.append(str(error).replace("\n", " "))
-                return
-            missing = np.isnan(values)
-            if (
-                missing.all()
-                and entries[number + 1 : number + 2]
-                and entries[number + 1][0] == time
-            ):
-                continue  # The other `expver` holds this time.
-            last = time
-            if missing.any():
-                self.problems.append(f"{100 * missing.mean():.3g}% of {where} is missing.")
-            if not missing.all():
-                self._check_range(values[~missing], where)
-                changes.append(
-                    [_distance(values, earlier) for earlier in (*recent, None, None)][:2]
-                )
-                places.append(where)
-                recent = [values, *recent[:1]]
-        self._check_jumps(np.array(changes), places)
+        self._timeline, self._level, self._cleaner = timeline, level, cleaner
+        self._name, times = timeline.group[0].name, timeline.times(level)
+        self.times = times[: max(round(share * times.size), 1)]
+        self.problems: list[str] = []
+        self.faults, self.least, self.most, self._stopped = 0, np.inf, -np.inf, False
+        self._recent: list[Field] = []
+        self._changes, self._times_read = array("d"), array("q")
 
-    def _check_range(self, values: Float[np.ndarray, "point"], where: str) -> None:
-        least, most = float(values.min()), float(values.max())
-        self._least, self._most = min(self._least, least), max(self._most, most)
-        if fault := implausible_range(self._name, values):
-            self.problems.append(f"{where} {fault}")
-
-    def _check_jumps(self, changes: Float[np.ndarray, "time 2"], places: list[str]) -> None:
-        """A time jumps if it is far from both neighbours, while they are near each other."""
-        if len(places) < 4:
+    def read(self, time: int) -> None:
+        if self._stopped or not self.times.size or time > self.times[-1]:
             return
-        steps, across = changes[1:, 0], changes[2:, 1]
-        usual = np.maximum(np.median(steps), across)
-        jumping = np.minimum(steps[:-1], steps[1:]) > _JUMP * np.minimum(
-            usual, np.median(steps) * 2
-        )
-        jumping &= np.minimum(steps[:-1], steps[1:]) > across
-        found = (np.flatnonzero(jumping) + 1).tolist()
-        # The first and the last time have one neighbour, which must itself be calm.
-        for end, own, next_ in ((0, steps[0], steps[1]), (len(places) - 1, steps[-1], steps[-2])):
-            found += [end] * bool(own > 2 * _JUMP * max(np.median(steps), next_))
-        self.problems += [
-            f"{places[index]} jumps away from its neighbours in time." for index in found
-        ]
+        entries = self._timeline.at(time, self._level)
+        values, where = None, ""
+        for series, at, index in sorted(entries, key=lambda entry: entry[0].preliminary):
+            where = self._place(series, time)
+            try:
+                values = self._cleaner.read(series, at, index, where)
+            except InputError as error:
+                self._report(str(error).replace("\n", " "))
+                self._stopped = True
+                return
+            if not np.isnan(values).all():  # Or else the other `expver` holds this time.
+                break
+        if values is not None:
+            self._check(values, time, where)
+
+    def finish(self) -> None:
+        self._recent = []
+        for index in [] if self._stopped else _jumps(np.array(self._changes).reshape(-1, 2)):
+            time = self._times_read[index]
+            series, _, _ = next(self._timeline.at(time, self._level))
+            self._report(f"{self._place(series, time)} jumps away from its neighbours in time.")
+        del self._changes[:], self._times_read[:]
+
+    def _check(self, values: Field, time: int, where: str) -> None:
+        missing = np.isnan(values)
+        if missing.any():
+            self._report(f"{100 * missing.mean():.3g}% of {where} is missing.")
+        if missing.all():
+            return
+        present = values[~missing]
+        self.least = min(self.least, float(present.min()))
+        self.most = max(self.most, float(present.max()))
+        if fault := implausible_range(self._name, present):
+            self._report(f"{where} {fault}")
+        self._changes.extend(_distance(values, one) for one in (*self._recent, None, None)[:2])
+        self._times_read.append(time)
+        self._recent = [values.copy(), *self._recent[:1]]  # A view would keep its whole block.
+
+    def _place(self, series: Series, time: int) -> str:
+        when = "" if series.times is None else f" on {format_time(time, series.calendar)}"
+        return channel_name((self._name, self._level)) + when
+
+    def _report(self, problem: str) -> None:
+        self.faults += 1
+        if self.faults <= _MOST_KEPT:
+            self.problems.append(problem)
+
+
+def _jumps(changes: Float[np.ndarray, "time 2"]) -> list[int]:
+    """The times that are far from both neighbours, while those are near each other."""
+    if len(changes) < 4:
+        return []
+    steps, across = changes[1:, 0], changes[2:, 1]
+    usual = np.maximum(np.median(steps), across)
+    jumping = np.minimum(steps[:-1], steps[1:]) > _JUMP * np.minimum(usual, np.median(steps) * 2)
+    jumping &= np.minimum(steps[:-1], steps[1:]) > across
+    found = (np.flatnonzero(jumping) + 1).tolist()
+    # The first and the last time have one neighbour, which must itself be calm.
+    for end, own, next_ in ((0, steps[0], steps[1]), (len(changes) - 1, steps[-1], steps[-2])):
+        found += [end] * bool(own > 2 * _JUMP * max(np.median(steps), next_))
+    return found
 
 
 def _distance(values: np.ndarray, other: np.ndarray | None) -> float:

@@ -34,6 +34,8 @@ class Reading:
     forecast_step: str | None = None
     units: Mapping[str, str] = field(default_factory=dict)
     """By variable, in place of what the file states."""
+    credentials: bool = field(default=False, repr=False)
+    """Read buckets with the provider's usual credentials. It has no bearing on the values."""
 
     def __post_init__(self) -> None:
         if self.order not in (None, *Order):
@@ -116,10 +118,11 @@ def _resolve(wanted: str, held: Mapping[str, set[float]], contents: Contents) ->
         n for n in held if n.lower() in spellings
     ]
     matches += [s.name for s in contents.series if s.own_name.lower() == wanted.lower()]
+    matching = set(matches)
+    usable_in = {series.source for series in contents.series if series.name in matching}
     for refused in contents.unusable:
         # Another file of the same variable would otherwise be lost without a word.
-        elsewhere = all(s.source != refused.source for s in contents.series if s.name in matches)
-        if spellings & {refused.own_name.lower(), refused.name} and elsewhere:
+        if spellings & {refused.own_name.lower(), refused.name} and refused.source not in usable_in:
             raise InputError(f"in {refused.source}, {refused.own_name} {refused.reason}")
     if not matches:
         sources, names = ", ".join(list(contents.formats)[:3]), in_table_order(held)[:20]
@@ -138,11 +141,9 @@ def _report_unusable(contents: Contents, fatal: bool) -> None:
     sources = defaultdict(list)
     for refused in contents.unusable:
         sources[refused.reason].append(refused)
-    report_skipped(
-        (one.own_name, f"in {sources_of(group)}, {'it' if len(group) == 1 else 'each'} {reason}")
-        for reason, group in sources.items()
-        for one in group
-    )
+    for reason, group in sources.items():
+        cause = f"in {sources_of(group)}, {'it' if len(group) == 1 else 'each'} {reason}"
+        report_skipped((one.own_name, cause) for one in group)
 
 
 def _one_forecast(series: Mapping[str, list[Series]], reading: Reading) -> dict[str, list[Series]]:

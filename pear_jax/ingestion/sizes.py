@@ -2,14 +2,16 @@
 
 import logging
 import shutil
+from collections import Counter
+from collections.abc import Mapping
 from pathlib import Path
 
 from pear_jax.data.fields import Fields
 from pear_jax.errors import InputError
 from pear_jax.grids import Grid
-from pear_jax.ingestion.readers.remote import is_url
 from pear_jax.ingestion.readers.series import Series
 from pear_jax.ingestion.selection import Selection
+from pear_jax.storage import Location
 from pear_jax.wording import counted, in_bytes
 
 MAX_STATE_BYTES = 4 * 10**9
@@ -27,26 +29,39 @@ def check_state_size(fields: Fields, grid: Grid) -> None:
         )
 
 
-def announce(selection: Selection, grid: Grid, times: int, parts: int, folder: Path) -> None:
+def announce(selection: Selection, grid: Grid, times: int, parts: int, folder: Location) -> None:
     """Each of the store's `times` is the mean of `parts` in the files."""
-    fields = selection.fields
-    size, free = 4 * times * fields.size * grid.size, shutil.disk_usage(folder).free
+    announce_download(selection, times * parts)
+    announce_stores(selection.fields, {folder: (grid, times)})
+
+
+def announce_download(selection: Selection, times: int) -> None:
     points = sum(
-        _points_read(group[0], fields)
+        _points_read(group[0], selection.fields)
         for name, group in selection.series.items()
-        if is_url(group[0].source) and name not in selection.statics
+        if group[0].remote and name not in selection.statics
     )
     if points and times:
-        download = in_bytes(4 * points * times * parts)
+        download = in_bytes(4 * points * times)
         _log.info("The download is %s, less what the server's compression saves.", download)
-    if size > free:
-        raise InputError(
-            f"the store needs {in_bytes(size)}, past the limit of {in_bytes(free)} free on its "
-            "disk.\nChoose another --out, a shorter --period or a coarser grid."
-        )
-    if size:
-        what = f"{counted(fields.size, 'field')} at {counted(times, 'time')}"
-        _log.info("Writing %s: %s.", what, in_bytes(size))
+
+
+def announce_stores(fields: Fields, stores: Mapping[Location, tuple[Grid, int]]) -> None:
+    """`stores` gives the grid and the number of times to be written in each folder."""
+    on_disk: Counter[int] = Counter()
+    for folder, (grid, times) in stores.items():
+        size = 4 * times * fields.size * grid.size
+        if isinstance(folder, Path):
+            disk, free = folder.stat().st_dev, shutil.disk_usage(folder).free
+            left, on_disk[disk] = free - on_disk[disk], on_disk[disk] + size
+            if size > left:
+                raise InputError(
+                    f"the store needs {in_bytes(size)}, past the limit of {in_bytes(left)} free on "
+                    "its disk.\nChoose another --out, a shorter --period or a coarser grid."
+                )
+        if size:
+            what = f"{counted(fields.size, 'field')} at {counted(times, 'time')}"
+            _log.info("Writing %s: %s.", what, in_bytes(size))
 
 
 def _points_read(series: Series, fields: Fields) -> int:

@@ -18,7 +18,7 @@ class Timeline:
     """Where each time of one variable lies, among all of its series."""
 
     def __init__(self, group: list[Series], undated: int) -> None:
-        self.group = group
+        self.group, self.undated = group, undated
         self._each = [np.array([undated]) if one.times is None else one.times for one in group]
         times, self._starts = np.concatenate(self._each), np.cumsum([0, *map(len, self._each)])
         self._order = np.argsort(times, kind="stable")
@@ -38,6 +38,17 @@ class Timeline:
             yield from (
                 (series, entry - self._starts[number], i) for i, at in levels if at == level
             )
+
+    def during(self, times: Int[np.ndarray, "time"]) -> list[Series]:
+        """The series that have any of `times`, each cut down to those."""
+        spans = zip(*np.searchsorted(self._times, [times, times + 1]), strict=True)
+        entries = np.sort(np.concatenate([self._order[first:last] for first, last in spans]))
+        numbers = np.searchsorted(self._starts, entries, side="right") - 1
+        found, firsts = np.unique(numbers, return_index=True)
+        return [
+            self.group[number].subset(own - self._starts[number])
+            for number, own in zip(found, np.split(entries, firsts)[1:], strict=True)
+        ]
 
 
 def common_calendar(group: list[Series]) -> str:

@@ -4,7 +4,8 @@ import numpy as np
 
 from pear_jax.data.variables import VARIABLES
 from pear_jax.errors import InputError
-from pear_jax.ingestion.assembly import Assembly, MissingValuesError
+from pear_jax.ingestion.assembly import Assembly
+from pear_jax.ingestion.merging import MissingValuesError
 from pear_jax.ingestion.messages import report_skipped
 from pear_jax.ingestion.sampling import Sampling, channel_times
 from pear_jax.ingestion.selection import Selection
@@ -22,7 +23,9 @@ def without_unusable_extras(assembly: Assembly, sampling: Sampling) -> Selection
         try:
             if main is not None and name not in selection.statics and np.setxor1d(times, main).size:
                 raise InputError("given at other times than the rest.")
-            if times.size:
+            if name in selection.statics:
+                assembly.static(name)
+            elif times.size:
                 assembly.field(name, level, int(times[0]))
         except InputError as error:
             faults[name] = error

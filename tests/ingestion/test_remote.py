@@ -1,21 +1,18 @@
 """The preset, against a store with WeatherBench 2's layout on a loopback server that fails."""
 
-import functools
-import http.server
 import logging
-import threading
-from collections import Counter
 
 import numpy as np
 import pytest
 import xarray as xr
 
+from benchmarks.sources import served
 from pear_jax.data.fields import PEAR_FIELDS
 from pear_jax.data.variables import VARIABLES
 from pear_jax.errors import InputError
 from pear_jax.ingestion import request
 from pear_jax.ingestion.ingest import ingest
-from pear_jax.ingestion.readers import remote
+from pear_jax.storage import clients
 from tests.ingestion.files import assert_same, at_cells, clean, ingested, pattern, written
 
 DAYS = np.array(["2006-12-31", "2007-01-01", "2007-01-02", "2018-06-01", "2019-12-31"], "M8[ns]")
@@ -50,34 +47,13 @@ def bucket(tmp_path_factory):
     return folder
 
 
-class Handler(http.server.SimpleHTTPRequestHandler):
-    def do_GET(self):
-        self.server.asked[self.path] += 1
-        self.server.headers.update(self.headers)
-        fault = self.server.fault(self.path, self.server.asked[self.path])
-        if fault is None:
-            super().do_GET()
-        elif fault == "cut":
-            self.wfile.write(b"HTTP/1.0 200 OK\r\nContent-Length: 999\r\n\r\nonly this")
-        elif fault != "hang up":
-            self.send_error(fault)
-
-    def log_message(self, *_):
-        pass
-
-
 @pytest.fixture
 def server(bucket, monkeypatch):
-    handler = functools.partial(Handler, directory=bucket)
-    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
-        server.asked, server.headers, server.fault = Counter(), {}, lambda path, attempt: None
-        server.url = f"http://127.0.0.1:{server.server_port}"
+    with served(bucket) as server:
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         monkeypatch.setattr(request, "WEATHERBENCH_ERA5", f"{server.url}/era5.zarr")
-        monkeypatch.setattr(remote, "FIRST_PAUSE", 0)
-        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
+        monkeypatch.setattr(clients, "FIRST_PAUSE", 0)
         yield server
-        server.shutdown()
 
 
 def assert_is_era5_lite(store):
@@ -94,7 +70,7 @@ def test_the_preset_states_its_size_and_fetches_only_its_chunks_once(server, tmp
     assert f"The download is {3 * 69 * 19 * 36 * 4 / 1e3:.1f} kB" in caplog.text
     chunks = {path: count for path, count in server.asked.items() if path.endswith(".0.0")}
     assert (len(chunks), set(chunks.values())) == (3 * 9, {1})
-    assert "Authorization" not in server.headers
+    assert "authorization" not in server.headers
 
 
 def test_passing_failures_are_retried(server, tmp_path):
@@ -131,9 +107,26 @@ def test_a_wrong_address_is_named(server, tmp_path, path, cause):
         ingested(tmp_path, f"{server.url}/{path}")
 
 
-def test_bucket_addresses_become_plain_https():
-    assert (
-        remote.https_address("gs://bucket/a/b.zarr/")
-        == "https://storage.googleapis.com/bucket/a/b.zarr"
-    )
-    assert remote.https_address("s3://bucket/a.nc") == "https://bucket.s3.amazonaws.com/a.nc"
+def test_a_store_streams_from_a_server_that_refuses_unknown_names(bucket, server, tmp_path):
+    server.fault = lambda path, attempt: None if (bucket / path[1:]).exists() else 403
+    assert_is_era5_lite(ingest([], tmp_path / "lite.zarr", "H4", preset="era5-lite"))
+
+
+@pytest.mark.parametrize("hides_absence", [False, True])
+def test_a_refused_chunk_is_not_taken_for_an_absent_one(server, tmp_path, hides_absence):
+    def fault(path, attempt):
+        closed = server.asked["/era5.zarr/temperature/8.0.0.0"]
+        if hides_absence:
+            return 403 if closed or path.endswith("zarr.json") else None
+        return 403 if "/temperature/8." in path else None
+
+    server.fault = fault
+    with pytest.raises(InputError, match="is refused"):
+        ingest([], tmp_path / "lite.zarr", "H4", preset="era5-lite", fill=0)
+
+
+def test_requests_overlap_on_reused_connections(server, tmp_path):
+    server.latency = 0.05
+    ingest([], tmp_path / "lite.zarr", "H4", preset="era5-lite", period="2006/2019", every="6h")
+    assert server.most_in_flight >= 8
+    assert server.connections <= 64 < server.asked.total()

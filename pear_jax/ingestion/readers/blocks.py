@@ -1,74 +1,129 @@
-"""Reading one field at a time, while decompressing a chunk that holds many only once."""
+"""Reading one field at a time, while fetching and decompressing each chunk only once."""
 
+import itertools
 import math
-from collections.abc import Hashable
+import threading
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import xarray as xr
 from jaxtyping import Float, Int
 
+from pear_jax.ingestion.readers.scratch import scratch_array
+
 Blocks = dict[Hashable, tuple[Hashable, np.ndarray]]
 """The block last read for each variable and range of levels, shared by all open files."""
 
-_BLOCK_BYTES = 2**27
-_ALL_BLOCKS_BYTES = 2**29
+BLOCK_BYTES = 2**28
+"""The most of one variable that is decompressed into memory at once."""
+_ALL_BLOCKS_BYTES = 2 * BLOCK_BYTES
+
+
+class _OfThisThread(threading.local):
+    def __init__(self) -> None:
+        self.blocks: Blocks = {}
+
+
+_this_thread = _OfThisThread()
+
+
+def forget_blocks() -> None:
+    """Free the blocks that this thread has read."""
+    _this_thread.blocks.clear()
 
 
 class FieldReader:
+    """Reads a block, the whole globe at the times and levels of one chunk, and keeps it.
+
+    With `blocks` None, each thread keeps its own. A block that is too large for memory is read in
+    parts from a disk, and from a `remote` source goes to a temporary file.
+    """
+
     def __init__(
         self,
-        blocks: Blocks,
+        blocks: Blocks | None,
         name: str,
         variable: xr.Variable,
         fixed: dict[Hashable, int],
         time_dims: tuple[Hashable, ...],
         level_dims: tuple[Hashable, ...],
         space: tuple[Hashable, ...],
+        remote: bool = False,
     ) -> None:
         self._blocks, self._variable, self._fixed, self._space = blocks, variable, fixed, space
-        self._time_dims, self._level_dims = time_dims, level_dims
+        self._time_dims, self._level_dims, self._remote = time_dims, level_dims, remote
+        self._time_shape = [variable.sizes[dim] for dim in time_dims] or [1]
         # Later files take over the slots of earlier ones, so memory does not grow with their count.
         self._slot = (name, *fixed.values())
-        chunks = variable.encoding.get("preferred_chunks", {})
-        room = _BLOCK_BYTES // (
-            variable.dtype.itemsize * math.prod(variable.sizes[d] for d in space)
-        )
-        self._lengths = {}
+        self._chunks = variable.encoding.get("preferred_chunks", {})
+        field_bytes = variable.dtype.itemsize * math.prod(variable.sizes[dim] for dim in space)
+        self._lengths: dict[Hashable, int] = {}
         for dim in (*level_dims, *reversed(time_dims)):
-            self._lengths[dim] = max(min(chunks.get(dim, 1), room), 1)
-            room //= self._lengths[dim]
+            limit = BLOCK_BYTES if dim in level_dims else BLOCK_BYTES // 2
+            room = max(limit // (field_bytes * math.prod(self._lengths.values())), 1)
+            length = max(min(self._chunks.get(dim, 1), variable.sizes[dim]), 1)
+            self._lengths[dim] = length if remote else min(length, room)
         self.times_together = math.prod(self._lengths[dim] for dim in time_dims)
         self.levels_together = math.prod(self._lengths[dim] for dim in level_dims)
         self._valid = _valid_range(variable)
 
+    def time_blocks(self, times: Int[np.ndarray, "time"]) -> Int[np.ndarray, "time"] | None:
+        """A number for each of `times`, equal for those of one block. None if each is alone."""
+        if self.times_together == 1:
+            return None
+        positions = zip(self._time_dims, np.unravel_index(times, self._time_shape), strict=True)
+        blocks = [position // self._lengths[dim] for dim, position in positions]
+        return np.ravel_multi_index(blocks, self._time_shape)
+
     def read(
-        self, times: Int[np.ndarray, "time"], time: int, level: int
+        self, times: Sequence[int] | Int[np.ndarray, "time"], time: int, level: int
     ) -> Float[np.ndarray, "point"]:
         """`times[time]` counts through the time dimensions, flattened."""
-        shape = [self._variable.sizes[dim] for dim in self._time_dims]
-        index = dict(
-            zip(self._time_dims, np.unravel_index(times[time], shape or [1]), strict=False)
-        )
+        position = np.unravel_index(times[time], self._time_shape)
+        index = dict(zip(self._time_dims, map(int, position), strict=False))
         index |= dict.fromkeys(self._level_dims, level)
-        starts = {dim: int(at - at % self._lengths[dim]) for dim, at in index.items()}
-        slot = (self._slot, *(starts[dim] for dim in self._level_dims))
-        identity = (self, *starts.values())
-        held, block = self._blocks.pop(slot, (None, np.zeros(0)))
-        if held != identity:
-            window = {dim: slice(at, at + self._lengths[dim]) for dim, at in starts.items()}
-            part = self._variable.isel(self._fixed | window).load()
-            block = part.transpose(*index, *self._space).values
-        if math.prod(block.shape[: len(index)]) > 1:
-            self._blocks[slot] = identity, block
-            while sum(kept.nbytes for _, kept in self._blocks.values()) > _ALL_BLOCKS_BYTES:
-                del self._blocks[next(iter(self._blocks))]
-        values = block[tuple(index[dim] - starts[dim] for dim in index)].ravel()
+        starts = {dim: at - at % self._lengths[dim] for dim, at in index.items()}
+        values = self._block(starts)[tuple(index[dim] - starts[dim] for dim in index)].ravel()
         if self._valid:
             inside = (self._valid[0] <= values) & (values <= self._valid[1])
             # A range that no value meets is left over from before a change of units.
             values = np.where(inside, values, np.nan) if inside.any() else values
         with np.errstate(over="ignore"):
             return np.asarray(values, np.float32)
+
+    def _block(self, starts: dict[Hashable, int]) -> np.ndarray:
+        blocks = _this_thread.blocks if self._blocks is None else self._blocks
+        slot = (self._slot, *(starts[dim] for dim in self._level_dims))
+        identity = (self, *starts.values())
+        if slot in blocks and blocks[slot][0] == identity:
+            return blocks[slot][1]
+        blocks.pop(slot, None)
+        window = {dim: slice(at, at + self._lengths[dim]) for dim, at in starts.items()}
+        part = self._variable.isel(self._fixed | window)
+        too_large = self._remote and part.nbytes > BLOCK_BYTES
+        values = self._through_disk(part) if too_large else part.load().values
+        block = values.transpose(part.get_axis_num([*starts, *self._space]))
+        blocks[slot] = identity, block
+        in_memory = [key for key, (_, kept) in blocks.items() if not isinstance(kept, np.memmap)]
+        while sum(blocks[key][1].nbytes for key in in_memory) > _ALL_BLOCKS_BYTES:
+            del blocks[in_memory.pop(0)]
+        return block
+
+    def _through_disk(self, part: xr.Variable) -> np.ndarray:
+        """Gather a block in a temporary file, as many whole chunks at a time as memory holds."""
+        values = scratch_array(part.shape, part.dtype)
+        tile = dict(part.sizes)
+        for dim in self._space:
+            size = part.dtype.itemsize * math.prod(tile.values())
+            chunk = self._chunks.get(dim, tile[dim])
+            tile[dim] = min(max(tile[dim] * BLOCK_BYTES // size // chunk, 1) * chunk, tile[dim])
+        spans = [
+            [slice(at, at + tile[dim]) for at in range(0, size, tile[dim])]
+            for dim, size in part.sizes.items()
+        ]
+        for window in itertools.product(*spans):
+            values[window] = part[window].values
+        return values
 
 
 def _valid_range(variable: xr.Variable) -> tuple[float, float] | None:

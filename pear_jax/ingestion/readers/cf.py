@@ -3,10 +3,13 @@
 import functools
 import itertools
 import re
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from jaxtyping import Float, Int
 
 from pear_jax.data.store import is_simulated
 from pear_jax.data.units import SPEED, find_unit
@@ -16,13 +19,52 @@ from pear_jax.ingestion.readers import cf_axes
 from pear_jax.ingestion.readers.blocks import Blocks, FieldReader
 from pear_jax.ingestion.readers.cf_grids import Dims, find_layout, is_axis
 from pear_jax.ingestion.readers.layouts import Layout, UnusableError
-from pear_jax.ingestion.readers.series import MODEL_LEVELS, Contents, Series, Unusable
+from pear_jax.ingestion.readers.open_files import DatasetFile
+from pear_jax.ingestion.readers.series import MODEL_LEVELS, Contents, Series, Unusable, shared
 
 _STATISTIC = re.compile(r"(?:time|realization): (?:max|min|sum|range|standard_dev|variance|sd|rms)")
 
 
-def add_dataset(contents: Contents, dataset: xr.Dataset, source: str, order: Order | None) -> None:
-    """`dataset` is opened without decoding times."""
+class _Axes(NamedTuple):
+    """A variable, and what each of its dimensions is."""
+
+    name: str
+    fixed: tuple[tuple[Hashable, int], ...]
+    time: Dims
+    level: Dims
+    space: Dims
+    remote: bool
+
+    def reader(self, dataset: xr.Dataset, blocks: Blocks | None = None) -> FieldReader:
+        name, fixed, time, level, space, remote = self
+        variable = dataset.variables[name]
+        return FieldReader(blocks, name, variable, dict(fixed), time, level, space, remote)
+
+
+@dataclass(frozen=True, slots=True)
+class _ReadFromFile:
+    """A `Series.read` that holds nothing of its file but the name."""
+
+    file: DatasetFile
+    axes: _Axes
+    times: Sequence[int] | Int[np.ndarray, "time"]
+
+    def __call__(self, time: int, level: int) -> Float[np.ndarray, "point"]:
+        with self.file.opened() as opened:
+            if self.axes not in opened.readers:
+                opened.readers[self.axes] = self.axes.reader(opened.dataset)
+            return opened.readers[self.axes].read(self.times, time, level)
+
+
+def add_dataset(
+    contents: Contents,
+    dataset: xr.Dataset,
+    source: str,
+    order: Order | None,
+    file: DatasetFile | None = None,
+    remote: bool = False,
+) -> None:
+    """`dataset` is opened without decoding times. With its `file`, it need not stay open."""
     contents.simulated |= is_simulated(dataset)
     bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
     for key, array in dataset.items():
@@ -34,11 +76,11 @@ def add_dataset(contents: Contents, dataset: xr.Dataset, source: str, order: Ord
         try:
             if found := find_layout(dataset, key, order):
                 contents.series += list(
-                    _series(dataset, name, known, source, *found, contents.blocks)
+                    _series(dataset, name, known, source, *found, file or contents.blocks, remote)
                 )
         except UnusableError as error:
             contents.unusable.append(
-                Unusable(source, name, known.name if known else name, str(error))
+                Unusable(source, shared(name), known.name if known else name, shared(str(error)))
             )
 
 
@@ -70,7 +112,8 @@ def _series(
     source: str,
     layout: Layout,
     space: Dims,
-    blocks: Blocks,
+    origin: DatasetFile | Blocks,
+    remote: bool,
 ) -> Iterator[Series]:
     variable = dataset.variables[name]
     others = [dim for dim in variable.dims if dim not in space]
@@ -103,9 +146,9 @@ def _series(
     time_shape = [dataset.sizes[dim] for dim in time_dims]
     for choice in itertools.product(*(range(dataset.sizes[dim]) for dim in split)):
         fixed = dict.fromkeys(set(others) - explained, 0) | dict(zip(split, choice, strict=True))
-        fields = FieldReader(
-            blocks, name, variable, fixed, time_dims, () if levels is None else levels.dims, space
-        )
+        level_dims = () if levels is None else levels.dims
+        axes = shared(_Axes(name, tuple(fixed.items()), time_dims, level_dims, space, remote))
+        fields = axes.reader(dataset, None if isinstance(origin, DatasetFile) else origin)
         member = None if members is None else members.isel(fixed, missing_dims="ignore")
         late = np.zeros(time_shape, bool)
         if versions is not None:
@@ -118,24 +161,35 @@ def _series(
             )
         for preliminary in np.unique(late):
             kept = np.flatnonzero(late.ravel() == preliminary)
+            positions = range(kept.size) if kept.size == late.size else kept
             yield Series(
                 source=source,
-                own_name=name,
-                name=canonical,
-                units=str(variable.attrs["units"]) if "units" in variable.attrs else None,
+                own_name=axes.name,
+                name=shared(canonical),
+                units=_text(variable, "units"),
                 layout=layout,
-                read=functools.partial(fields.read, kept),
+                read=(
+                    _ReadFromFile(origin, axes, positions)
+                    if isinstance(origin, DatasetFile)
+                    else functools.partial(fields.read, positions)
+                ),
                 times=times.seconds[kept] if times else None,
-                levels=() if levels is None else tuple(np.atleast_1d(levels.values).tolist()),
-                calendar=times.calendar if times else Series.calendar,
+                levels=() if levels is None else shared(tuple(np.ravel(levels.values).tolist())),
+                calendar=shared(times.calendar) if times else Series.calendar,
                 member=None if member is None or member.ndim else int(member.values),
                 preliminary=bool(preliminary),
                 steps=None if times is None or times.steps is None else times.steps[kept],
-                long_name=variable.attrs.get("long_name"),
+                long_name=_text(variable, "long_name"),
                 quantum=abs(float(variable.encoding.get("scale_factor", 0))),
                 times_together=fields.times_together,
                 levels_together=fields.levels_together,
+                time_blocks=fields.time_blocks(kept),
+                remote=remote,
             )
+
+
+def _text(variable: xr.Variable, attribute: str) -> str | None:
+    return shared(str(variable.attrs[attribute])) if attribute in variable.attrs else None
 
 
 def _coordinates(dataset: xr.Dataset, name: str, dims: list[Hashable]) -> cf_axes.Coordinates:

@@ -1,14 +1,14 @@
 """GRIB 1 and 2: messages gathered into series."""
 
-import functools
 import re
 from collections import defaultdict
+from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import eccodes
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from pear_jax.data.times import parse_time
 from pear_jax.data.variables import AT_HEIGHT, lookup
@@ -17,7 +17,8 @@ from pear_jax.ingestion.readers import layouts
 from pear_jax.ingestion.readers.formats import truncated
 from pear_jax.ingestion.readers.grib_messages import Address, key, read_values, scan
 from pear_jax.ingestion.readers.layouts import Layout, UnusableError
-from pear_jax.ingestion.readers.series import MODEL_LEVELS, Contents, Series, Unusable
+from pear_jax.ingestion.readers.open_files import ONE_THREAD
+from pear_jax.ingestion.readers.series import MODEL_LEVELS, Contents, Series, Unusable, shared
 
 _PRESSURE_LEVELS = {"isobaricInhPa": 1, "isobaricInPa": 0.01}
 _PLAIN_LEVELS = ("surface", "meanSea", "entireAtmosphere", "atmosphereSingleLayer", "atmosphere")
@@ -40,7 +41,7 @@ class _Kind(NamedTuple):
 def add_grib(contents: Contents, path: Path, source: str) -> None:
     found: dict[_Kind, list[tuple[int, int, Address]]] = defaultdict(list)
     grids: dict[str, Layout] = {}
-    unusable = {}
+    unusable, place = {}, str(path.absolute())
     for address, handle in scan(path):
         own_name = key(handle, "shortName")
         try:
@@ -60,23 +61,33 @@ def add_grib(contents: Contents, path: Path, source: str) -> None:
         found[kind].append((valid, valid - start, address))
 
     contents.unusable += unusable.values()
+    # Levels that come at the same times make one series, which keeps the index small.
+    stacks: dict[tuple[Any, ...], dict[float | None, tuple[Address, ...]]] = defaultdict(dict)
     for kind, messages in found.items():
         times, steps, addresses = zip(*messages, strict=True)
-        shared = kind._asdict()
-        level = shared.pop("level")
+        stacks[kind._replace(level=None), kind.level is None, times, steps][kind.level] = addresses
+    for (kind, _, times, steps), by_level in stacks.items():
+        described = shared(kind)._asdict()
+        del described["level"]
         series = Series(
             source=source,
-            read=functools.partial(_read, path, np.array(addresses)),
+            read=_ReadMessage(place, np.array(list(by_level.values()))),
             times=np.array(times),
-            levels=() if level is None else (level,),
+            levels=shared(tuple(level for level in by_level if level is not None)),
             steps=np.array(steps),
-            **shared,
+            **described,
         )
         contents.series.append(series)
 
 
-def _read(path: Path, addresses: np.ndarray, time: int, level: int) -> Float[np.ndarray, "point"]:
-    return read_values(path, Address(*addresses[time].tolist()))
+@dataclass(frozen=True, slots=True)
+class _ReadMessage:
+    path: str
+    addresses: Int[np.ndarray, "level time 3"]
+
+    def __call__(self, time: int, level: int) -> Float[np.ndarray, "point"]:
+        with ONE_THREAD:
+            return read_values(Path(self.path), Address(*self.addresses[level, time].tolist()))
 
 
 def _kind(handle: int, own_name: str, layout: Layout) -> _Kind:

@@ -1,7 +1,9 @@
 """Where a file's values lie on the globe, worked out from its own coordinates."""
 
 import functools
+import hashlib
 import math
+import weakref
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +27,14 @@ class Layout:
     points: Int[np.ndarray, "cell"]
     """The position in the file of each cell of the grid."""
     size: int
+
+    def __post_init__(self) -> None:
+        digest = hashlib.sha256(np.ascontiguousarray(self.points).data).digest()
+        object.__setattr__(self, "points", _POINTS.setdefault(digest, self.points))
+
+
+_POINTS: weakref.WeakValueDictionary[bytes, np.ndarray] = weakref.WeakValueDictionary()
+"""Some orders of points make a layout for each file, and these share their one large array."""
 
 
 class UnusableError(InputError):

@@ -1,7 +1,10 @@
 """What every reader finds in a file: series of global fields, and reasons to refuse others."""
 
-from collections.abc import Callable
+import functools
+import uuid
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -9,6 +12,8 @@ from jaxtyping import Float, Int
 from pear_jax.data.times import GREGORIAN
 from pear_jax.ingestion.readers.blocks import Blocks
 from pear_jax.ingestion.readers.layouts import Layout
+
+Value = TypeVar("Value", bound=Hashable)
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +27,10 @@ class Series:
     units: str | None
     layout: Layout
     read: Callable[[int, int], Float[np.ndarray, "point"]]
-    """One field as stored, by its positions in `times` and `levels`, with NaN where missing."""
+    """One field as stored, by its positions in `times` and `levels`, with NaN where missing.
+
+    Workers call it, so it must be picklable, small, and safe to call from several threads.
+    """
     times: Int[np.ndarray, "time"] | None
     levels: tuple[float, ...] = ()
     calendar: str = GREGORIAN
@@ -37,14 +45,34 @@ class Series:
     times_together: int = 1
     levels_together: int = 1
     """How many are decompressed at once."""
+    time_blocks: Int[np.ndarray, "time"] | None = None
+    """Equal for the times that are decompressed at once. None if each is alone."""
+    remote: bool = False
+    """Whether reading waits for a server."""
 
     def subset(self, positions: Int[np.ndarray, "time"]) -> "Series":
         return replace(
             self,
-            read=lambda time, level: self.read(positions[time], level),
+            read=functools.partial(_read_at, self.read, positions),
             times=None if self.times is None else self.times[positions],
             steps=None if self.steps is None else self.steps[positions],
+            time_blocks=None if self.time_blocks is None else self.time_blocks[positions],
         )
+
+
+def _read_at(
+    read: Callable[[int, int], Float[np.ndarray, "point"]],
+    positions: Int[np.ndarray, "time"],
+    time: int,
+    level: int,
+) -> Float[np.ndarray, "point"]:
+    return read(positions[time], level)
+
+
+@functools.lru_cache(maxsize=1024, typed=True)
+def shared(value: Value) -> Value:
+    """One object for equal values, so that an index of many files holds each only once."""
+    return value
 
 
 @dataclass(frozen=True)
@@ -65,6 +93,9 @@ class Contents:
     """By source."""
     simulated: bool = False
     blocks: Blocks = field(default_factory=dict)
+    downloads: list[str] = field(default_factory=list)
+    """The sources that were copied to this machine."""
+    index_id: str = field(default_factory=lambda: uuid.uuid4().hex)
 
 
 MODEL_LEVELS = "is on model levels.\nAsk the provider for pressure levels."

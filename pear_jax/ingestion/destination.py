@@ -1,0 +1,113 @@
+"""One of the stores that an ingest writes: a new one, or one that grows."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from pear_jax.data.store import Store, is_store
+from pear_jax.data.store_writer import create_store
+from pear_jax.data.variables import VARIABLES
+from pear_jax.errors import InputError
+from pear_jax.grids import Grid
+from pear_jax.ingestion import appending, resumable
+from pear_jax.ingestion.assembly import Assembly
+from pear_jax.ingestion.request import Request
+from pear_jax.storage import Location, PathLike, locate, publish, remove
+
+
+class Destination:
+    """Its methods are called in the order in which they stand."""
+
+    folder: Location
+    """The workspace."""
+    store: Store
+    """What is written to: until it is whole, a new store lies in the workspace."""
+    wanted: Bool[np.ndarray, "time"]
+    """Which of the ingest's times it needs, to write or to compare."""
+    to_write: int
+
+    def __init__(self, out: PathLike, grid: Grid, growing: Store | None) -> None:
+        self.out, self.path, self.grid, self._growing = out, locate(out).resolve(), grid, growing
+
+    def is_filled(self, identities: Sequence[str]) -> bool:
+        if not is_store(self.path):
+            return False
+        store = Store.open(self.path)
+        return any(resumable.is_filled(store, identity) for identity in identities)
+
+    def claim(
+        self, stack: ExitStack, times: Int[np.ndarray, "time"], identities: Sequence[str]
+    ) -> None:
+        """Lock the place and find what is left to do. Progress under any of `identities` counts."""
+        self.folder = stack.enter_context(resumable.workspace(self.path))
+        self._written_to, later = self.folder / "store", np.ones(times.size, bool)
+        if self._growing:
+            self.store = Store.open(self.out)  # Again, now that no other ingest can change it.
+            if self.store.attrs != self._growing.attrs:
+                raise InputError(f"another ingest has changed {self.out}.\nRun the command again.")
+            self._written_to, later = self.path, appending.after_end(self.store, times)
+            identities = [f"{identity}+{self.store.times.size}" for identity in identities]
+        self._identity = max(
+            identities, key=lambda one: resumable.recorded_times(self.folder, one, self._written_to)
+        )
+        self._done = resumable.times_done(self.folder, self._identity, self._written_to)
+        self._times, self.to_write = times[later], int(later.sum()) - self._done
+        self.wanted = ~np.isin(times, self._times[: self._done])
+
+    def begin(
+        self, stack: ExitStack, assembly: Assembly, request: Request, simulated: bool
+    ) -> None:
+        if not self._growing:
+            self.store = (
+                Store.open(self._written_to)
+                if self._done
+                else self._new_store(assembly, request, simulated)
+            )
+        self._filling = None
+        # A staged store that has times was killed between its commit and its move.
+        if self._times.size if self._growing else not self.store.times.size:
+            self._filling = stack.enter_context(
+                resumable.Filling(self.store, self._times, self._done, self.folder, self._identity)
+            )
+
+    def take(self, time: int, state: Float[np.ndarray, "channel cell"]) -> None:
+        if self._filling and time >= self._times[0]:
+            self._filling.add(state)
+        else:
+            appending.check_agrees(self.store, time, state)
+
+    def commit(self) -> None:
+        if self._filling:
+            self._filling.commit()
+            self.store = Store.open(self._written_to)
+
+    def publish(self) -> None:
+        if not self._growing:
+            publish(self._written_to, self.path)
+
+    def _new_store(self, assembly: Assembly, request: Request, simulated: bool) -> Store:
+        remove(self._written_to)
+        selection, number = assembly.selection, assembly.grids.index(self.grid)
+        first = int(self._times[0]) if self._times.size else None
+        passed = {
+            name: group[0] for name, group in selection.series.items() if name not in VARIABLES
+        }
+        return create_store(
+            self._written_to,
+            self.grid,
+            selection.fields,
+            calendar=assembly.calendar,
+            statics={
+                name: assembly.static_on_grids(name, first)[number] for name in selection.statics
+            },
+            attrs=request.attrs,
+            variable_attrs={
+                name: {
+                    k: str(v) for k, v in (("units", one.units), ("long_name", one.long_name)) if v
+                }
+                for name, one in passed.items()
+            },
+            simulated=simulated,
+        )

@@ -1,0 +1,145 @@
+"""Cutting an ingest into pieces that share no chunk, so that each can be worked on alone."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from pear_jax.data.fields import Channel, Fields
+from pear_jax.ingestion.readers.blocks import BLOCK_BYTES
+from pear_jax.ingestion.readers.series import Series
+from pear_jax.ingestion.selection import HUMIDITY, HUMIDITY_SOURCES
+from pear_jax.ingestion.timelines import Timeline
+
+_RESULT_BYTES = {False: BLOCK_BYTES // 2, True: 2**30}
+"""The most that a piece may become, by whether cutting it means a second download."""
+_SECONDS_PER_READ, _SECONDS_PER_FIELD, _SECONDS_PER_POINT = 2e-3, 2e-4, 8e-9
+"""Rough, and only to tell work that is worth a process from work that is not."""
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Some channels at some times, with all that it takes to read them."""
+
+    channels: tuple[Channel, ...]
+    times: Int[np.ndarray, "time"]
+    series: Mapping[str, list[Series]]
+    undated: int
+    """The time of the series that state none."""
+    static: bool = False
+
+
+class Track:
+    """Channels that share chunks, and the runs into which chunks divide `times` for them."""
+
+    def __init__(
+        self,
+        channels: tuple[Channel, ...],
+        timelines: Mapping[str, Timeline],
+        times: Int[np.ndarray, "time"],
+        cells: int,
+    ) -> None:
+        """`cells` counts those of all grids."""
+        self.channels, self._timelines, self._times = channels, timelines, times
+        levels = {level for _, level in channels}
+        group = [
+            series
+            for timeline in timelines.values()
+            for series in timeline.group
+            if not levels.isdisjoint(series.levels or [None])
+        ]
+        self.remote = any(series.remote for series in group)
+        longest = max(_RESULT_BYTES[self.remote] // (4 * len(channels) * cells), 1)
+        self.starts = ~_shares_chunk_with_last(group, times)
+        """Whether a piece starts at each time."""
+        positions = np.arange(times.size)
+        self.starts |= (positions - np.maximum.accumulate(positions * self.starts)) % longest == 0
+        self._edges = np.append(np.flatnonzero(self.starts), times.size)
+        self.longest = int(np.diff(self._edges).max(initial=0))
+        points = max(series.layout.size for series in group)
+        self._seconds_per_time = len(channels) * (_SECONDS_PER_FIELD + _SECONDS_PER_POINT * points)
+        self.seconds = self.starts.sum() * _SECONDS_PER_READ + times.size * self._seconds_per_time
+        """An estimate of all its work, on one core."""
+        block = max(4 * s.layout.size * s.times_together * s.levels_together for s in group)
+        self.result_bytes = 4 * self.longest * len(channels) * cells
+        self.working_bytes = 3 * len(timelines) * min(block, BLOCK_BYTES) + self.result_bytes
+        """A block is held compressed, decompressed and decoded at once."""
+
+    def piece(self, start: int) -> Piece:
+        end = self._edges[np.searchsorted(self._edges, start, side="right")]
+        return piece_of(self.channels, self._timelines, self._times[start:end])
+
+    def seconds_of(self, piece: Piece) -> float:
+        return _SECONDS_PER_READ + piece.times.size * self._seconds_per_time
+
+
+def piece_of(
+    channels: tuple[Channel, ...],
+    timelines: Mapping[str, Timeline],
+    times: Int[np.ndarray, "time"],
+    static: bool = False,
+) -> Piece:
+    series = {name: line.during(times) or line.group[:1] for name, line in timelines.items()}
+    return Piece(channels, times, series, next(iter(timelines.values())).undated, static)
+
+
+def read_for(name: str, timelines: Mapping[str, Timeline]) -> dict[str, Timeline]:
+    """The timelines that the variable `name` is made from."""
+    names = [name] if name in timelines else HUMIDITY_SOURCES
+    return {source: timelines[source] for source in names}
+
+
+def tracks_of(
+    fields: Fields, timelines: Mapping[str, Timeline], times: Int[np.ndarray, "time"], cells: int
+) -> Iterator[Track]:
+    derived = HUMIDITY in fields.variables and HUMIDITY not in timelines
+    families: dict[str, list[str]] = defaultdict(list)
+    for name in fields.variables:
+        families[HUMIDITY if derived and name in HUMIDITY_SOURCES else name].append(name)
+    for head, names in families.items():
+        read = read_for(head, timelines)
+        group = [series for timeline in read.values() for series in timeline.group]
+        for levels in levels_together(group, fields.levels if head in fields.upper else [None]):
+            channels = tuple((name, level) for level in levels for name in names)
+            yield Track(channels, read, times, cells)
+
+
+def levels_together(
+    group: list[Series], wanted: Sequence[float | None]
+) -> list[list[float | None]]:
+    """Levels that share a chunk stay together. So do all, if they are small and on a disk."""
+    size = 4 * len(wanted) * max(series.layout.size for series in group)
+    if size <= BLOCK_BYTES // 2 and not any(s.remote or s.times_together > 1 for s in group):
+        return [list(wanted)]
+    sets = [{level} for level in wanted]
+    for levels, length in {(series.levels, series.levels_together) for series in group}:
+        for first in range(0, len(levels), length):
+            chunk = set(levels[first : first + length])
+            joined = set().union(*(one for one in sets if one & chunk))
+            sets = [one for one in sets if not one & chunk] + [joined] * bool(joined)
+    ordered = [[level for level in wanted if level in one] for one in sets]
+    return sorted(ordered, key=lambda together: wanted.index(together[0]))
+
+
+def _shares_chunk_with_last(
+    group: list[Series], times: Int[np.ndarray, "time"]
+) -> Bool[np.ndarray, "time"]:
+    """Whether a cut before each of `times` would go through a chunk."""
+    if (np.diff(times) <= 0).any():
+        return np.zeros(times.size, bool)
+    by_array = defaultdict(list)
+    for series in group:
+        if series.times is not None and series.time_blocks is not None and times.size:
+            positions = np.searchsorted(times, series.times).clip(max=times.size - 1)
+            wanted = times[positions] == series.times
+            pairs = np.stack([series.time_blocks[wanted], positions[wanted]])
+            by_array[series.source, series.own_name].append(pairs)
+    chunks_open = np.zeros(times.size + 1, int)
+    for found in by_array.values():
+        blocks, positions = np.unique(np.concatenate(found, axis=1), axis=1)
+        same_block = blocks[1:] == blocks[:-1]
+        np.add.at(chunks_open, positions[:-1][same_block] + 1, 1)
+        np.add.at(chunks_open, positions[1:][same_block] + 1, -1)
+    return chunks_open.cumsum()[:-1] > 0

@@ -1,0 +1,75 @@
+"""Workers of an existing Dask cluster. They read the sources, and this process writes."""
+
+import logging
+import pickle
+from collections import deque
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from pear_jax.errors import InputError
+from pear_jax.ingestion.readers.open_files import close_files
+from pear_jax.ingestion.workers.tasks import Job, Outcome, Task
+
+_CONNECT_SECONDS = 10
+_TASKS_BETWEEN_COUNTS = 64
+
+_log = logging.getLogger(__name__)
+
+
+@contextmanager
+def connected(scheduler: str) -> Iterator["Cluster"]:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError(
+            "--scheduler needs Dask.\nInstall it with `pip install 'pear-jax[dask]'`."
+        ) from None
+    try:
+        client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, RuntimeError) as error:
+        raise InputError(
+            f"no Dask scheduler answers at {scheduler} ({error}).\n"
+            "Name a running one, like --scheduler tcp://HOST:8786."
+        ) from error
+    try:
+        yield Cluster(client, scheduler)
+        with suppress(OSError):
+            client.run(close_files, on_error="ignore")
+    finally:
+        client.close()
+
+
+class Cluster:
+    def __init__(self, client: Any, address: str) -> None:
+        self._client, self._address = client, address
+
+    def run(self, job: Job, tasks: Iterable[Task], most_ahead: int) -> Iterator[list[Outcome]]:
+        """The scheduler gives a lost worker's tasks to another."""
+        client, pending = self._client, deque[Any]()
+        try:
+            if not client.nthreads():
+                _log.info("Waiting for a worker to join %s.", self._address)
+                client.wait_for_workers(1)
+            # Unlike scattered data, a task's result is made again when its holder is lost.
+            shared = client.submit(pickle.loads, pickle.dumps(job), pure=False)
+            for number, task in enumerate(tasks):
+                if number % _TASKS_BETWEEN_COUNTS == 0:  # A cluster may grow.
+                    ahead = min(3 * sum(client.nthreads().values()), most_ahead)
+                pending.append(
+                    client.submit(_run, shared, job.pack(task), pure=False, priority=-number)
+                )
+                while len(pending) > ahead:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        except Exception as error:  # Dask passes on whatever stopped a worker.
+            cause = " ".join(str(error).split()).rstrip(".") or type(error).__name__
+            raise InputError(
+                f"the Dask cluster at {self._address} failed ({cause}).\nCheck that its workers "
+                "have this version of pear-jax and enough memory, and run the command again."
+            ) from error
+
+
+def _run(job: Job, task: bytes) -> list[Outcome]:
+    return job.run_packed(task)

@@ -1,0 +1,103 @@
+"""Worker processes on this machine.
+
+`multiprocessing` would either fork, which is unsafe beside JAX's and Zarr's threads, or run the
+user's script again in each worker. These are fresh interpreters that import only this module.
+"""
+
+import os
+import socket
+import subprocess
+import sys
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, closing, suppress
+from multiprocessing.connection import Connection
+from queue import SimpleQueue
+
+from pear_jax.allocator import retain_freed_memory
+from pear_jax.errors import InputError
+from pear_jax.ingestion.workers.tasks import Job, Outcome, Task
+from pear_jax.storage import in_order
+
+
+def run_in_processes(job: Job, tasks: Iterable[Task], processes: int) -> Iterator[list[Outcome]]:
+    """This process is one of the `processes`. It starts at once, and the rest join when ready."""
+    idle: SimpleQueue[Callable[[Task], list[Outcome]]] = SimpleQueue()
+    idle.put(job.run)
+    if job.remote:
+        idle.put(job.run)  # One task is decoded while the next is fetched.
+
+    def run(task: Task) -> list[Outcome]:
+        worker = idle.get()
+        try:
+            return worker(task)
+        finally:
+            idle.put(worker)
+
+    with ExitStack() as stack:
+        for _ in range(processes - 1):
+            stack.enter_context(closing(_Process(job, when_ready=idle.put)))
+        yield from in_order(run, tasks, threads=3 * processes)
+
+
+class _Process:
+    def __init__(
+        self, job: Job, when_ready: Callable[[Callable[[Task], list[Outcome]]], None]
+    ) -> None:
+        ours, theirs = socket.socketpair()
+        with theirs:
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-m", __name__, str(theirs.fileno())],
+                stdin=subprocess.PIPE,
+                pass_fds=[theirs.fileno()],
+                env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
+                process_group=0,  # Ctrl-C is for the parent, which then ends its workers.
+            )
+        self._job, self._connection = job, Connection(ours.detach())
+
+        def prepare() -> None:
+            with suppress(EOFError, OSError):  # Its first task will report that it has ended.
+                self._connection.send(job)
+                self._connection.recv()
+            when_ready(self._run)
+
+        self._preparing = threading.Thread(target=prepare, daemon=True)
+        self._preparing.start()
+
+    def close(self) -> None:
+        self._process.kill()
+        self._process.communicate()
+        self._preparing.join()
+        self._connection.close()
+
+    def _run(self, task: Task) -> list[Outcome]:
+        try:
+            self._connection.send_bytes(self._job.pack(task))
+            return self._connection.recv()
+        except (EOFError, OSError):
+            sources = {series.source for group in task[0].series.values() for series in group}
+            raise InputError(
+                f"a worker ended with code {self._process.wait()} while reading {min(sources)}, "
+                "perhaps for lack of memory.\nRun the same command with fewer --workers to go on."
+            ) from None
+
+
+def _serve(connection: Connection) -> None:
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    retain_freed_memory()
+    with suppress(EOFError, ConnectionError):
+        job: Job = connection.recv()
+        job.recipe.regridders(job.layouts[0])
+        connection.send("ready")
+        while True:
+            connection.send(job.run_packed(connection.recv_bytes()))
+
+
+def _exit_with_parent() -> None:
+    """The system closes the parent's end of our input however it ends."""
+    os.read(sys.stdin.fileno(), 1)
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    _serve(Connection(int(sys.argv[1])))
