@@ -140,7 +140,9 @@ def test_a_dask_cluster_gives_the_same_bits_though_a_worker_is_killed(tmp_path, 
 
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     source = write_weatherbench(tmp_path / "in.zarr", times_from("2007-01-01", 24))
-    local = LocalCluster(0, host="127.0.0.1", protocol="tcp", dashboard_address="127.0.0.1:0")
+    local = LocalCluster(
+        n_workers=0, host="127.0.0.1", protocol="tcp", dashboard_address="127.0.0.1:0"
+    )
     with local, Client(local) as client, served(tmp_path, latency=0.05) as server:
         flags = ["--nthreads=1", "--no-nanny", "--no-dashboard", "--host=127.0.0.1"]
         flags += ["--dashboard-address=127.0.0.1:0", local.scheduler_address]
