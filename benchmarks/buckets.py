@@ -3,6 +3,7 @@
 import asyncio
 import importlib.resources
 import json
+import re
 import socket
 import subprocess
 import sys
@@ -29,6 +30,8 @@ BUCKET = "weather.example"
 Fault = int | str | None
 """A status to answer with, "cut" to break off the response, "stall" to keep silent, or None."""
 
+_UPLOADED_NAME = re.compile(rb'\{"name": "([^"]+)"')
+"""GCS names an uploaded object in the request's body."""
 _HOP_BY_HOP = ("connection", "expect", "transfer-encoding", "content-length")
 
 
@@ -80,6 +83,8 @@ def emulated(scheme: str, folder: Path) -> Iterator[Emulator]:
 def _relaying(emulator: Emulator, listener: socket.socket, server: str) -> Iterator[None]:
     async def relay(request: web.BaseRequest) -> web.StreamResponse:
         body, key = await request.read(), (request.method, urllib.parse.unquote(request.raw_path))
+        if named := _UPLOADED_NAME.search(body[:1024]):
+            key = (request.method, named[1].decode())
         emulator.asked[key] += 1
         fault = emulator.fault(*key, emulator.asked[key])
         await asyncio.sleep(3600 if fault == "stall" else emulator.latency)

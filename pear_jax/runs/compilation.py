@@ -13,16 +13,16 @@ from pear_jax.cache import cache_folder
 def enable_compilation_cache() -> None:
     """Cache under the user's cache folder, unless JAX_COMPILATION_CACHE_DIR names another.
 
-    JAX lets only host 0 write, which serves no other host unless they share a disk. So each
-    further host fills a folder of its own.
+    JAX lets only host 0 write, which leaves out hosts with disks of their own, and programs that
+    name a host's devices. So each further host fills a subfolder for itself.
     """
-    if jax.config.values["jax_compilation_cache_dir"] is not None:
-        return
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    if folder is None:
+        folder = str(cache_folder("compiled"))
     host = jax.process_index() if jax.distributed.is_initialized() else 0
-    folder = cache_folder(f"compiled-on-host-{host}" if host else "compiled")
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    if host:
-        compiler._cache_write = _write_entry
+    if folder and host and compiler._cache_write is not _write_entry:
+        folder, compiler._cache_write = f"{folder}/host-{host}", _write_entry
+    jax.config.update("jax_compilation_cache_dir", folder)
 
 
 def _write_entry(
