@@ -8,7 +8,7 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -110,7 +110,7 @@ class Server(http.server.ThreadingHTTPServer):
 
     request_queue_size = 256
 
-    def __init__(self, folder: Path, latency: float) -> None:
+    def __init__(self, folder: Path, latency: float, one_at_a_time: bool) -> None:
         super().__init__(("127.0.0.1", 0), functools.partial(_Handler, directory=str(folder)))
         self.url, self.latency = f"http://127.0.0.1:{self.server_port}", latency
         self.asked: Counter[str] = Counter()
@@ -120,6 +120,7 @@ class Server(http.server.ThreadingHTTPServer):
         self.fault: Callable[[str, int], int | str | None] = lambda path, attempt: None
         """What goes wrong with a request: a status, "cut" or "hang up"."""
         self.counting = threading.Lock()
+        self.turn = threading.Lock() if one_at_a_time else nullcontext()
 
     def handle_error(self, request: Any, client_address: Any) -> None:
         if not isinstance(sys.exception(), ConnectionError):  # A client may be killed.
@@ -127,9 +128,9 @@ class Server(http.server.ThreadingHTTPServer):
 
 
 @contextmanager
-def served(folder: Path, latency: float = 0.0) -> Iterator[Server]:
+def served(folder: Path, latency: float = 0.0, one_at_a_time: bool = False) -> Iterator[Server]:
     """Serve `folder` on loopback, waiting `latency` seconds before each answer."""
-    with Server(folder, latency) as server:
+    with Server(folder, latency, one_at_a_time) as server:
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         try:
             yield server
@@ -178,7 +179,8 @@ class _Handler(http.server.SimpleHTTPRequestHandler):
             server.in_flight += 1
             server.most_in_flight = max(server.most_in_flight, server.in_flight)
             attempt = server.asked[self.path]
-        time.sleep(server.latency)
+        with server.turn:
+            time.sleep(server.latency)
         with server.counting:
             server.in_flight -= 1
         return server.fault(self.path, attempt)
