@@ -12,6 +12,7 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
+import netCDF4
 import xarray as xr
 
 from pear_jax.data.store import FORMAT_VERSION, VERSION_KEY, Store, is_store
@@ -31,6 +32,7 @@ Named = Mapping[str, bool]
 
 STORE = f"store (format {FORMAT_VERSION})"
 _UNDECODED: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
+_HDF5_CACHE_BYTES = 2**20
 _UNREADABLE = "is not GRIB, NetCDF, or Zarr with consolidated metadata"
 
 _filtering = threading.Lock()
@@ -188,7 +190,13 @@ def _with_coordinates(dataset: xr.Dataset, remote: bool = False) -> xr.Dataset:
 
 
 def _open_netcdf(path: str) -> xr.Dataset:
-    return _open(path, "netcdf4")
+    """Chunks are read whole and once, so HDF5's cache of them would only cost gigabytes."""
+    usual = netCDF4.get_chunk_cache()
+    netCDF4.set_chunk_cache(_HDF5_CACHE_BYTES)
+    try:
+        return _open(path, "netcdf4")
+    finally:
+        netCDF4.set_chunk_cache(*usual)
 
 
 def _open_zarr(path: str) -> xr.Dataset:

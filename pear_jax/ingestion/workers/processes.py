@@ -83,8 +83,8 @@ class _Process:
 
 
 def _serve(connection: Connection) -> None:
+    retain_freed_memory()  # Before any thread gets an arena of its own.
     threading.Thread(target=_exit_with_parent, daemon=True).start()
-    retain_freed_memory()
     with suppress(EOFError, ConnectionError):
         job: Job = connection.recv()
         job.recipe.regridders(job.layouts[0])
