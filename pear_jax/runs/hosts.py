@@ -174,7 +174,8 @@ def connect_devices(mesh: Mesh) -> None:
     if jax.process_count() == 1:
         return
     whole = PartitionSpec()
-    for axes in (mesh.axis_names, *mesh.axis_names):
+    parts = [axis for axis, size in mesh.shape.items() if 1 < size < mesh.size]
+    for axes in (mesh.axis_names, *parts):
         total = partial(jax.lax.psum, axis_name=axes)
         spread = jax.shard_map(total, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
         compiled = jax.jit(spread).lower(np.float32(1)).compile()
