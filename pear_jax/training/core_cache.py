@@ -2,8 +2,10 @@
 
 import io
 import re
+from collections.abc import Generator
 from contextlib import closing
 from dataclasses import dataclass
+from typing import cast
 
 import jax
 import numpy as np
@@ -41,10 +43,12 @@ class CoreCache:
     def _tidy(self) -> list[int]:
         """Remove outdated caches and what a killed writer left, and give the cached times."""
         self.folder.mkdir(parents=True, exist_ok=True)
-        for outdated in set(self.folder.parent.iterdir()) - {self.folder}:
+        caches: set[Location] = set(self.folder.parent.iterdir())
+        for outdated in caches - {self.folder}:
             remove(outdated)
+        paths: list[Location] = list(self.folder.iterdir())
         times = []
-        for path in list(self.folder.iterdir()):
+        for path in paths:
             if entry := _ENTRY.fullmatch(path.name):
                 times.append(int(entry[1]))
             else:
@@ -58,7 +62,8 @@ class CoreCache:
             for time, state in zip(times, states, strict=True)
         )
         written = in_order(lambda entry: self._write_one(*entry), changes, _REQUESTS_IN_FLIGHT)
-        with closing(written):
+        # Closing waits for the writes under way, so that a stop leaves none half done.
+        with closing(cast(Generator, written)):
             for _ in track(written, "Caching the core's forecasts", times.size):
                 check_hosts()
 

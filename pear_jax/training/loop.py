@@ -151,7 +151,7 @@ class Trainer:
                 if self.progress.best_loss is None or loss < self.progress.best_loss:
                     self.progress = Progress(step, step, loss)
         self._record(row)
-        self.saver.save(self.progress, self.state, self.metrics and self.metrics.upload)
+        self.saver.save(self.progress, self.state, self.metrics.upload if self.metrics else None)
         # The first host may have had to wait for its last write, or have found that it failed.
         wait_for_hosts()
 

@@ -19,7 +19,7 @@ from pear_jax.forecasting.stepper import History, Keys, State
 from pear_jax.runs.config import Stage
 from pear_jax.runs.hosts import decided_by_first_host
 from pear_jax.runs.run import Run
-from pear_jax.storage import remove
+from pear_jax.storage import Location, remove
 from pear_jax.training.core_cache import CoreCache
 from pear_jax.training.optimisers import phases
 from pear_jax.training.tasks.forecast import ForecastTask
@@ -110,7 +110,9 @@ class HybridTask(ForecastTask):
         with suppress(InputError):
             if Store.open(path).attrs.get("made_from") == identity:
                 return True
-        for entry in list(self.run.path.iterdir()) if self.run.path.exists() else ():
+        # Such a store is now outdated, or is the hidden half of one.
+        entries: list[Location] = list(self.run.path.iterdir()) if self.run.path.exists() else []
+        for entry in entries:
             if entry.name == CACHE or entry.name.startswith(f".{CACHE}."):
                 remove(entry)
         return False
