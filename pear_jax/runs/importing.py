@@ -43,7 +43,9 @@ def import_checkpoint(
     grid = HealpixGrid(nside)
     config = Config(PearConfig(), Forecast(step="24h"), description="Imported from PyTorch")
     years = Period.parse("2007/2017"), Period.parse("2019")
-    data = TrainingData(grid, PEAR_FIELDS, DAY, GREGORIAN, *years, method="bilinear")
+    data = TrainingData(
+        grid, PEAR_FIELDS, DAY, GREGORIAN, *years, method="bilinear", daily_mean=False
+    )
     nothing = np.zeros((0, grid.size), np.float32)
     with staged_output(out, overwrite, [checkpoint, statistics]) as path:
         run = Run(path, config, data, Statistics(centre, scale, scale / scale), nothing, nothing)

@@ -28,7 +28,8 @@ from pear_jax.runs.settings import from_settings, to_settings
 from pear_jax.runs.weights import assemble, shapes_of
 from pear_jax.storage import Location, PathLike, locate, write_whole
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Format 1 records neither ancestors nor daily means."""
 _RECORD = "run.json"
 _ARRAYS = "statistics.npz"
 
@@ -52,6 +53,8 @@ class TrainingData:
     statics: tuple[str, ...] = ()
     method: Method = "auto"
     """How the store was regridded; initial states are regridded alike."""
+    daily_mean: bool | None = None
+    """Whether each state is the mean of a day; None if that was not recorded."""
 
     def to_dict(self) -> dict[str, Any]:
         return dataclasses.asdict(self) | {"grid": grid_to_dict(self.grid)}
@@ -69,6 +72,22 @@ class TrainingData:
         return cls(**(record | typed))
 
 
+@dataclass(frozen=True)
+class Ancestor:
+    """A run whose weights were inherited through `init_from`."""
+
+    name: str
+    data: TrainingData | None
+    """None if it was gone before it could be recorded, and with it all that came before."""
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"name": self.name, "data": self.data and self.data.to_dict()}
+
+    @classmethod
+    def from_dict(cls, record: dict[str, Any]) -> Self:
+        return cls(record["name"], record["data"] and TrainingData.from_dict(record["data"]))
+
+
 def is_run(path: PathLike) -> bool:
     return (locate(path) / _RECORD).is_file()
 
@@ -82,6 +101,10 @@ class Run:
     statics: Float[np.ndarray, "static cell"]
     time_mean: Float[np.ndarray, "channel cell"]
     """The mean state of the training times; empty in an imported run."""
+    ancestors: tuple[Ancestor, ...] = ()
+    """As recorded, the parent first. `ancestry.ancestors_of` also finds those of format 1."""
+    format_version: int = FORMAT_VERSION
+    """Of the record that was opened."""
 
     @classmethod
     def open(cls, path: "PathLike | Run") -> "Run":
@@ -102,7 +125,9 @@ class Run:
                 arrays = dict(file)
             statics, time_mean = arrays.pop("statics"), arrays.pop("time_mean")
             config, data = from_settings(record["config"]), TrainingData.from_dict(record["data"])
-            return cls(path, config, data, Statistics(**arrays), statics, time_mean)
+            ancestors = tuple(map(Ancestor.from_dict, record.get("ancestors", ())))
+            statistics, version = Statistics(**arrays), record["format_version"]
+            return cls(path, config, data, statistics, statics, time_mean, ancestors, version)
         except InputError:
             raise
         except (ValueError, KeyError, TypeError, EOFError, FileNotFoundError, BadZipFile) as error:
@@ -117,6 +142,7 @@ class Run:
             "format_version": FORMAT_VERSION,
             "config": to_settings(self.config),
             "data": self.data.to_dict(),
+            "ancestors": [ancestor.to_dict() for ancestor in self.ancestors],
         }
         write_whole(self.path / _RECORD, f"{json.dumps(record, indent=2)}\n".encode())
 
@@ -167,16 +193,18 @@ class Run:
     def describe(self) -> str:
         data, steps = self.data, self.checkpoints.steps()
         lines = {
-            "run": f"{self.path} (format {FORMAT_VERSION})",
+            "run": f"{self.path} (format {self.format_version})",
             "model": f"{family_name(self.config.model)}, {self.count_parameters():,} parameters",
             "grid": data.grid,
             "variables": ", ".join(data.fields.variables),
             "levels": ", ".join(f"{level:g}" for level in data.fields.levels) or "none",
-            "step": format_duration(data.step),
+            "step": format_duration(data.step) + (", of daily means" if data.daily_mean else ""),
             "data": "simulated" if data.simulated else data.store or "not recorded",
             "training": data.train.format(data.calendar),
             "validation": data.valid.format(data.calendar) if data.valid else "none",
             "checkpoints": f"{', '.join(map(str, steps)) or 'none'}"
             f" (of {self.config.training.steps or 0} steps)",
         }
+        if self.ancestors:
+            lines["ancestors"] = ", ".join(ancestor.name for ancestor in self.ancestors)
         return "\n".join(f"{name:<12}{value}" for name, value in lines.items())
