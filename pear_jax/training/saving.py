@@ -1,16 +1,22 @@
 """The training state to and from checkpoints, written while training goes on."""
 
+from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Self
 
 import jax
 import numpy as np
+import optax
 from jax.sharding import NamedSharding, PartitionSpec
+from jax.tree_util import keystr
 
+from pear_jax.errors import InputError
 from pear_jax.runs.checkpoints import Checkpoints, Items, Progress
 from pear_jax.runs.hosts import is_first_host
 from pear_jax.training.step import Steps, TrainState
+
+_WRAPPERS = ("inner_states", "inner_state")
 
 
 class Saver:
@@ -58,19 +64,57 @@ class Saver:
 
 
 def _to_items(state: TrainState) -> Items:
-    moments = jax.tree.leaves(state.optimiser)
-    training = {f"optimiser/{index}": leaf for index, leaf in enumerate(moments)}
+    training = dict(zip(_names(state.optimiser), jax.tree.leaves(state.optimiser), strict=True))
     if state.average:
         training |= {f"weights/{name}": weight for name, weight in state.weights.items()}
     return {"model": (state.average or state.weights) | state.constants, "training": training}
 
 
 def from_items(items: Items, like: TrainState) -> TrainState:
+    """The state in a checkpoint's items. An optimiser state that does not fit is refused."""
     model, training = items["model"], items["training"]
-    moments: Any = jax.tree.structure(like.optimiser)
+    expected, structure = jax.tree.flatten(like.optimiser)
+    names = _names(like.optimiser)
+    saved = {name: x for name, x in training.items() if not name.startswith("weights/")}
+    if "optimiser/0" in saved:
+        saved = _named_by_position(saved, names)
+    wanted = {name: leaf.shape for name, leaf in zip(names, expected, strict=True)}
+    if misfits := wanted.items() ^ {name: x.shape for name, x in saved.items()}.items():
+        raise InputError(
+            f"the checkpoint's optimiser state does not fit Optax {optax.__version__}, first at "
+            f"{min(misfits)[0]}.\nInstall the Optax that the run was trained with, or start a new "
+            "run with --set init_from=RUN."
+        )
     return TrainState(
         weights={name: training.get(f"weights/{name}", model[name]) for name in like.weights},
-        optimiser=moments.unflatten(training[f"optimiser/{i}"] for i in range(moments.num_leaves)),
+        optimiser=jax.tree.unflatten(structure, [saved[name] for name in names]),
         average={name: model[name] for name in like.average},
         constants={name: model[name] for name in like.constants},
     )
+
+
+def _names(optimiser: Any) -> list[str]:
+    """Name each array by its field and its weight, like `optimiser/nu/head/kernel`.
+
+    Places in a chain are left out, so a link may come or go. Namesakes are numbered.
+    """
+    names, seen = [], Counter[str]()
+    for path, _ in jax.tree.leaves_with_path(optimiser):
+        keys = [key for key in path if not isinstance(key, jax.tree_util.SequenceKey)]
+        parts = [
+            str(part) for key in keys if (part := keystr((key,), simple=True)) not in _WRAPPERS
+        ]
+        name = "/".join(["optimiser", *(parts or ["state"])]).replace(".", "/")
+        seen[name] += 1
+        names.append(name if seen[name] == 1 else f"{name}/{seen[name]}")
+    return names
+
+
+def _named_by_position(saved: dict[str, np.ndarray], names: list[str]) -> dict[str, np.ndarray]:
+    """Name the arrays of a run of format 1, which numbered them in the order of Optax 0.2.9.
+
+    That order is alphabetical: adam before muon; count, mu, then ns_coeffs or nu; then by weight.
+    """
+    arrays = (saved[f"optimiser/{index}"] for index in range(len(saved)))
+    unexpected = (f"optimiser/{index}" for index in range(len(names), len(saved)))
+    return dict(zip([*sorted(names), *unexpected], arrays, strict=False))
