@@ -1,6 +1,7 @@
 """The `pear` command. Only the chosen command's module is imported, so `--help` is quick."""
 
 import importlib
+import io
 import sys
 from collections.abc import Sequence
 
@@ -26,6 +27,7 @@ _MODULES = {"import": "import_checkpoint"}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    _never_fail_to_print()
     name, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if name in ("-h", "--help"):
         print("usage: pear COMMAND [options]\n\nWeather forecasting on the HEALPix grid.\n")
@@ -42,3 +44,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return report_error(unknown_name("command", name, COMMANDS))
     module = importlib.import_module(f"pear_jax.cli.{_MODULES.get(name, name)}")
     return run_command(module.main, rest, program=f"pear {name}")
+
+
+def _never_fail_to_print() -> None:
+    """In an ASCII locale, print UTF-8, which configs must be in. In others, escape what is left."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            if stream.encoding.lower() in ("ascii", "ansi_x3.4-1968"):
+                stream.reconfigure(encoding="utf-8", errors="surrogateescape")
+            elif stream.errors == "strict":
+                stream.reconfigure(errors="backslashreplace")

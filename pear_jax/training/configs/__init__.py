@@ -1,14 +1,13 @@
 """The named configs: a module per line of work, each with a `CONFIGS` table."""
 
-import codecs
 import importlib
 import pkgutil
-import tomllib
 
 from pear_jax.errors import InputError, unknown_name
 from pear_jax.runs.config import Config
 from pear_jax.runs.settings import flatten, from_settings, override
 from pear_jax.storage import Location, PathLike, locate
+from pear_jax.training.config_files import read_toml
 
 
 def named_configs() -> dict[str, Config]:
@@ -36,15 +35,7 @@ def load_config(source: Config | PathLike, *changes: str) -> Config:
 
 
 def _from_file(path: Location, named: dict[str, Config]) -> Config:
-    content = path.read_bytes()
-    # Windows editors and PowerShell's `>` mark their encoding, which TOML parsers reject.
-    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        settings = tomllib.loads(content.decode("utf-16" if wide else "utf-8-sig"))
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
-        raise InputError(
-            f"{path} is not TOML in UTF-8: {error}.\n`pear configs pear_small` prints an example."
-        ) from error
+    settings = read_toml(path)
     try:
         base = str(settings.pop("base", ""))
         if base and base not in named:
