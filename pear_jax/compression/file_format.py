@@ -26,6 +26,7 @@ FORMAT_VERSION = 1
 _MAGIC = b"\x89PEARFS\n"
 _PREAMBLE = struct.Struct("<8sII")
 """The magic bytes, the format version and the header's length."""
+_FINEST_NSIDE = 2**20
 _TIME = struct.Struct("<q")
 _CHECKSUM = struct.Struct("<I")
 _DTYPES = {"float32": "<f4", "float16": "<f2"}
@@ -103,6 +104,8 @@ class FileReader:
             raise InputError(f"{path} is not a compressed file.\nMake one with `pear compress`.")
         self._require(_PREAMBLE.size)
         _, version, length = _PREAMBLE.unpack(preamble)
+        if not version:
+            raise self._damaged("its format is 0")
         if version > FORMAT_VERSION:
             raise InputError(
                 f"{path} is a compressed file of format {version}, and this version reads up to "
@@ -117,15 +120,16 @@ class FileReader:
                 "statics": tuple(record["statics"]),
             }
             header = self.header = Header(**(record | typed))
+            _check_header(header)
             blocks = header.static_bytes + header.times * header.record_bytes + header.error_bytes
-        except (ValueError, KeyError, TypeError) as error:
+        except (ValueError, KeyError, TypeError, RecursionError) as error:
             raise self._damaged(f"its header cannot be read ({error})") from error
         whole = file.tell() + blocks + (header.times + 2) * _CHECKSUM.size
         self._require(whole)
         if self.size > whole:
             raise self._damaged(f"{self.size - whole:,} bytes follow its end")
         statics = np.frombuffer(self._read(header.static_bytes, "its static fields"), "<f4")
-        self.statics = statics.reshape(-1, 12 * header.source_nside**2)
+        self.statics = statics.reshape(len(header.statics), 12 * header.source_nside**2)
 
     def records(self) -> Iterator[tuple[int, Code]]:
         header = self.header
@@ -156,6 +160,25 @@ class FileReader:
         return InputError(
             f"{self._path} is damaged: {cause}.\nCopy it again, or compress the store again."
         )
+
+
+def _check_header(header: Header) -> None:
+    """Raise ValueError unless each entry has its type, and each count is positive."""
+    fields, counts = (
+        header.fields,
+        (header.nside, header.source_nside, header.times, header.numbers),
+    )
+    texts = (header.model, header.made_by, header.calendar, *fields.variables, *header.statics)
+    tables = (header.attrs, header.variable_attrs)
+    if not (
+        all(type(count) is int and 0 < count < 2**40 for count in (*counts, fields.size))
+        and header.source_nside <= header.nside <= _FINEST_NSIDE
+        and all(isinstance(text, str) for text in texts)
+        and all(isinstance(level, int | float) for level in fields.levels)
+        and all(isinstance(table, dict) for table in tables)
+        and all(isinstance(table, dict) for table in header.variable_attrs.values())
+    ):
+        raise ValueError("an entry is out of range, or of the wrong type")
 
 
 def _plain(value: Any) -> Any:
