@@ -49,6 +49,7 @@ MOVED: dict[str, str] = {
 """A released module or package, and the one that it has become."""
 
 RENAMED: dict[str, dict[str, str]] = {
+    "data.times": {"decode_times": "data.cf_times:decode_times"},
     "ingestion.messages": {
         "counted": "wording:counted",
         "in_bytes": "wording:in_bytes",

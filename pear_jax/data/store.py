@@ -12,9 +12,10 @@ import xarray as xr
 from jaxtyping import Float, Int
 from numpy.typing import DTypeLike
 
+from pear_jax.data.cf_times import decode_times
 from pear_jax.data.datasets import fields_of, from_dataset, grid_of
 from pear_jax.data.fields import Fields
-from pear_jax.data.times import GREGORIAN, decode_times
+from pear_jax.data.times import GREGORIAN
 from pear_jax.data.variables import in_table_order
 from pear_jax.errors import InputError
 from pear_jax.storage import Location, PathLike, RemotePath, in_order, locate, zarr_store

@@ -5,6 +5,7 @@ Dates appear only at the edges: in what users type, and in the coordinates of fi
 
 import datetime
 import re
+import warnings
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -21,17 +22,29 @@ TIME_UNITS = "seconds since 1970-01-01"
 
 _SECONDS = {"d": DAY, "h": HOUR, "min": 60, "s": 1}
 _CF_UNITS = _SECONDS | {
-    "day": DAY, "hour": HOUR, "hr": HOUR, "minute": 60, "second": 1, "sec": 1,
+    "week": 7 * DAY, "day": DAY, "hour": HOUR, "hr": HOUR, "minute": 60, "second": 1, "sec": 1,
     "millisecond": 1e-3, "microsecond": 1e-6, "nanosecond": 1e-9,
+    "ms": 1e-3, "msec": 1e-3, "us": 1e-6, "ns": 1e-9,
 }  # fmt: skip
-_DATE = re.compile(r"(\d{4})(?:-(\d\d?)(?:-(\d\d?)(?:[T ](\d\d?)(?::(\d\d)(?::(\d\d))?)?Z?)?)?)?")
+_LONGEST = 10_000 * 365 * DAY
+_ZONE = r"(?: ?(?:Z|UTC|GMT))?(?: ?([+-])(\d\d)(?::?(\d\d))?)?"
+_FRACTION = r"(?:\.\d+)?"
+_TIME_FORMS = [
+    re.compile(pattern, re.ASCII | re.IGNORECASE)
+    for pattern in (
+        r"(\d{4})(?:[-/](\d\d?)(?:[-/](\d\d?)"
+        rf"(?:[T _](\d\d?)(?::(\d\d)(?::(\d\d){_FRACTION})?)?{_ZONE})?)?)?",
+        rf"(\d{{4}})(\d\d)(\d\d)(?:[T _]?(\d\d)(?::?(\d\d)(?::?(\d\d){_FRACTION})?)?{_ZONE})?",
+    )
+]
+"""With and without separators. The groups are year to second, then the zone's sign and size."""
 
 
 def parse_duration(text: str) -> int:
-    """Seconds in `10d`, `6h` or `30min`."""
-    match = re.fullmatch(r"(\d+(?:\.\d+)?) ?(d|h|min|s)", str(text).strip().lower())
-    seconds = round(float(match[1]) * _SECONDS[match[2]]) if match else 0
-    if seconds <= 0:
+    """Seconds in `10d`, `6h`, `30min` or `2 days`."""
+    match = re.fullmatch(r"(\d{1,25}(?:\.\d+)?) ?([a-z]+)", _plain(text).lower(), re.ASCII)
+    seconds = round(float(match[1]) * (unit_seconds(match[2]) or 0)) if match else 0
+    if not 0 < seconds <= _LONGEST:
         raise InputError(f"{text!r} is not a length of time.\nWrite it like 10d, 6h or 30min.")
     return seconds
 
@@ -41,18 +54,23 @@ def format_duration(seconds: int) -> str:
 
 
 def parse_time(text: str, calendar: str = GREGORIAN, *, end: bool = False) -> int:
-    """Read an ISO time. With `end`, a bare year, month or date means its last second."""
-    match = _DATE.fullmatch(str(text).strip())
-    if not match:
+    """Read a time that begins with its year, as UTC unless it names a zone.
+
+    With `end`, a bare year, month or date means its last second.
+    """
+    if not (match := _match_time(text)):
         raise InputError(f"{text!r} is not a time.\nWrite it like 2019-01-31 or 2019-01-31T06:00.")
-    given = [int(part) for part in match.groups() if part is not None]
+    *parts, sign, zone_hours, zone_minutes = match.groups()
+    given = [int(part) for part in parts if part is not None]
     year, month, day, hour, minute, second = given + [1, 1, 1, 0, 0, 0][len(given) :]
     try:
-        date = cftime.datetime(year, month, day, hour, minute, second, calendar=calendar)
-    except ValueError:
+        with warnings.catch_warnings(action="error", category=cftime.CFWarning):
+            date = cftime.datetime(year, month, day, hour, minute, second, calendar=calendar)
+    except (ValueError, cftime.CFWarning):
         raise InputError(f"the {calendar} calendar has no {text}.\nCheck the date.") from None
     if not end or len(given) > 3:
-        return int(cftime.date2num(date, TIME_UNITS, calendar))
+        zone = HOUR * int(zone_hours or 0) + 60 * int(zone_minutes or 0)
+        return int(cftime.date2num(date, TIME_UNITS, calendar)) + (zone if sign == "-" else -zone)
     if len(given) == 3:
         following = date + datetime.timedelta(days=1)
     elif len(given) == 2 and month < 12:
@@ -60,6 +78,16 @@ def parse_time(text: str, calendar: str = GREGORIAN, *, end: bool = False) -> in
     else:
         following = date.replace(year=year + 1, month=1)
     return int(cftime.date2num(following, TIME_UNITS, calendar)) - 1
+
+
+def _match_time(text: str) -> re.Match[str] | None:
+    matches = (form.fullmatch(_plain(text)) for form in _TIME_FORMS)
+    return next(filter(None, matches), None)
+
+
+def _plain(text: object) -> str:
+    """Text with any white space as single spaces. Dates of Python and NumPy come as they print."""
+    return " ".join(str(text).split())
 
 
 def format_time(seconds: int, calendar: str = GREGORIAN) -> str:
@@ -82,18 +110,6 @@ def from_dates(dates: Any) -> tuple[Int[np.ndarray, "time"], str]:
     calendar = dates.flat[0].calendar
     seconds = np.round(cftime.date2num(dates, TIME_UNITS, calendar)).astype(np.int64)
     return seconds, GREGORIAN if calendar in ("standard", "gregorian") else calendar
-
-
-def decode_times(
-    numbers: np.ndarray, units: str, calendar: str
-) -> tuple[Int[np.ndarray, "*time"], str]:
-    """The seconds and the calendar of CF times, such as `hours since 1900-01-01`."""
-    unit, _, epoch = units.strip().partition(" since ")
-    size = unit_seconds(unit) or (30 * DAY if (unit, calendar) == ("months", "360_day") else None)
-    if size is None:
-        raise ValueError(f"times in {unit!r} have no fixed length")
-    (origin,), calendar = from_dates(cftime.num2date(0, f"days since {epoch}", calendar.lower()))
-    return origin + np.rint(np.asarray(numbers, float) * size).astype(np.int64), calendar
 
 
 def unit_seconds(unit: str) -> float | None:
@@ -120,10 +136,10 @@ class Period:
     @classmethod
     def parse(cls, text: str, calendar: str = GREGORIAN) -> Self:
         """Read `START/END`, or one time. A bare date means that whole day."""
-        first, slash, last = text.partition("/")
-        period = cls(
-            parse_time(first, calendar), parse_time(last if slash else first, calendar, end=True)
-        )
+        # Dates may have slashes too, but only a year has four digits or more.
+        first, *rest = re.split(r"/(?=\s*\d{4})", str(text), maxsplit=1)
+        last = rest[0] if rest else first
+        period = cls(parse_time(first, calendar), parse_time(last, calendar, end=True))
         if period.end < period.start:
             raise InputError(f"the period {text} ends before it starts.\nWrite it as START/END.")
         return period

@@ -1,5 +1,6 @@
 """The time, level and ensemble axes of a NetCDF or Zarr variable."""
 
+import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 
@@ -7,8 +8,10 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Int
 
-from pear_jax.data.times import GREGORIAN, decode_times, from_dates, unit_seconds
+from pear_jax.data.cf_times import decode_spelled_dates, decode_times, is_relative
+from pear_jax.data.times import GREGORIAN, TIME_UNITS, from_dates, parse_time, unit_seconds
 from pear_jax.data.units import PRESSURE, find_unit
+from pear_jax.errors import InputError
 from pear_jax.ingestion.readers.layouts import UnusableError
 from pear_jax.ingestion.readers.series import MODEL_LEVELS
 
@@ -19,6 +22,9 @@ _STEPS = ("step", "prediction_timedelta", "lead_time", "leadtime", "forecast_per
 _STARTS = ("forecast_reference_time", "init_time", "reftime", "reference_time")
 _ABSOLUTE_DAYS = "day as %Y%m%d.%f"
 """CDO's and ICON's unit."""
+_TIMES = ("time", "valid_time", "date")
+_SPELLING_UNITS = re.compile(r"|1|none|.*(yyyy|%Y).*", re.IGNORECASE)
+_SPELLED_DATE = re.compile(r"(1[89]|2[0-2])\d\d(0[1-9]|1[0-2])[0-3]\d(\d\d){0,3}")
 _PRESSURES = (
     "level",
     "levels",
@@ -56,8 +62,9 @@ def named(coordinates: Coordinates, *names: str) -> xr.Variable | None:
 
 def find_times(coordinates: Coordinates) -> Times | None:
     dated = {key: v for key, v in coordinates.items() if _is_dated(v)}
+    dated = dated or {k: v for k, v in coordinates.items() if k in _TIMES and _spells_dates(v)}
     if not dated:
-        if any(key in ("time", "valid_time", "date") for key in coordinates):
+        if any(key in _TIMES for key in coordinates):
             raise UnusableError(
                 "has times without units.\nState them as CF does, like `hours since 1970-01-01`."
             )
@@ -92,26 +99,43 @@ def find_times(coordinates: Coordinates) -> Times | None:
 
 def _is_dated(variable: xr.Variable) -> bool:
     units = str(variable.attrs.get("units"))
-    return variable.dtype.kind == "M" or " since " in units or units == _ABSOLUTE_DAYS
+    return variable.dtype.kind == "M" or is_relative(units) or units == _ABSOLUTE_DAYS
+
+
+def _spells_dates(variable: xr.Variable) -> bool:
+    """Whether numbers without a reference time, or texts, can only be dates such as 2020013106."""
+    if variable.dtype.kind in "OSU":
+        return True
+    if not _SPELLING_UNITS.fullmatch(str(variable.attrs.get("units", ""))):
+        return False
+    whole_parts = (str(number).partition(".")[0] for number in variable.values.ravel().tolist())
+    return variable.size > 0 and all(map(_SPELLED_DATE.fullmatch, whole_parts))
 
 
 def _decoded(time: xr.Variable) -> tuple[Int[np.ndarray, "*time"], str]:
     values, calendar = time.values, time.attrs.get("calendar", "standard")
+    if values.dtype.kind in "OSU":
+        return _from_texts(values, calendar)
     if not np.isfinite(values).all():
         raise ValueError("some are missing")
     if values.dtype.kind == "M":
         return from_dates(values)[0].reshape(values.shape), GREGORIAN
-    if time.attrs["units"] != _ABSOLUTE_DAYS:
-        return decode_times(values, time.attrs["units"], calendar)
-    dates = [
-        decode_times(
-            day % 1,
-            f"days since {day // 10000:04.0f}-{day // 100 % 100:.0f}-{day % 100 // 1:.0f}",
-            calendar,
-        )
-        for day in values.ravel()
-    ]
-    return np.reshape([seconds for seconds, _ in dates], values.shape), dates[0][1]
+    if is_relative(units := str(time.attrs.get("units"))):
+        return decode_times(values, units, calendar)
+    return decode_spelled_dates(values, calendar)
+
+
+def _from_texts(values: np.ndarray, calendar: str) -> tuple[Int[np.ndarray, "*time"], str]:
+    """Read dates that are written out, or that xarray has decoded to cftime's objects."""
+    if hasattr(values.flat[0], "calendar"):
+        seconds, calendar = from_dates(values.ravel())
+        return seconds.reshape(values.shape), calendar
+    calendar = decode_times(np.zeros(0), TIME_UNITS, calendar)[1]
+    try:
+        parsed = [parse_time(text, calendar) for text in values.astype(str).ravel().tolist()]
+    except InputError as error:
+        raise ValueError(str(error).partition(".\n")[0]) from None
+    return np.reshape(parsed, values.shape), calendar
 
 
 def find_levels(coordinates: Coordinates) -> xr.Variable | None:
