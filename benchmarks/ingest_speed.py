@@ -74,7 +74,7 @@ def behind_latency(folder: Path, times: int = 67, latency: float = 0.2) -> list[
     return [_speed_up(what, *seconds, target=8)]
 
 
-def on_two_cores(folder: Path, zarr_times: int = 120, netcdf_times: int = 30) -> list[Row]:
+def on_two_cores(folder: Path, zarr_times: int = 180, netcdf_times: int = 45) -> list[Row]:
     """The preset's 69 fields at 0.25 degrees to nside 64, as Zarr and as compressed NetCDF."""
     cores, rows = sorted(os.sched_getaffinity(0))[:2], []
     sources = {
