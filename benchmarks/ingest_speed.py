@@ -32,6 +32,8 @@ Row = dict[str, object]
 Part = Literal["latency", "cores", "files", "times"]
 
 _TIMES_IN_FOUR_YEARS = 4 * 1461
+_COARSE = ("--nside=4", "--workers=2")
+"""With more cores to spare, the longer ingest would start more processes."""
 
 
 class Usage(NamedTuple):
@@ -101,7 +103,7 @@ def at_ten_times_the_files(folder: Path, files: int = 1000) -> list[Row]:
     for count in (files, 10 * files):
         source, out = folder / f"files{count}", folder / f"files{count}.zarr"
         _copy_with_later_times(folder / "one.nc", source, range(count), hours=6)
-        found = {"ingest": run_pear("ingest", source, "--nside=4", "--out", out)}
+        found = {"ingest": run_pear("ingest", source, *_COARSE, "--out", out)}
         found["info"] = run_pear("info", source)
         _copy_with_later_times(folder / "one.nc", source, range(count, count + 10), hours=6)
         found["ingest --append"] = run_pear("ingest", source, "--append", "--out", out)
@@ -116,7 +118,7 @@ def at_ten_times_the_times(folder: Path, times: int = _TIMES_IN_FOUR_YEARS) -> l
     for count in (times, 10 * times):
         source, out = folder / f"times{count}.nc", folder / f"times{count}.zarr"
         write_series(source, count, rows=19)
-        found = {"ingest": run_pear("ingest", source, "--nside=4", "--workers=1", "--out", out)}
+        found = {"ingest": run_pear("ingest", source, *_COARSE, "--out", out)}
         found["info"] = run_pear("info", source)
         write_series(source, count + 10, rows=19)
         found["ingest --append"] = run_pear("ingest", source, "--append", "--out", out)

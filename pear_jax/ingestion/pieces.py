@@ -15,7 +15,8 @@ from pear_jax.ingestion.timelines import Timeline
 
 _RESULT_BYTES = {False: BLOCK_BYTES // 2, True: 2**30}
 """The most that a piece may become, by whether cutting it means a second download."""
-_SECONDS_PER_READ, _SECONDS_PER_FIELD, _SECONDS_PER_POINT = 2e-3, 2e-4, 8e-9
+_SECONDS_PER_SERIES, _SECONDS_PER_READ = 3e-3, 2e-3
+_SECONDS_PER_FIELD, _SECONDS_PER_POINT = 2e-4, 8e-9
 """Rough, and only to tell work that is worth a process from work that is not."""
 
 
@@ -60,7 +61,9 @@ class Track:
         self.longest = int(np.diff(self._edges).max(initial=0))
         points = max(series.layout.size for series in group)
         self._seconds_per_time = len(channels) * (_SECONDS_PER_FIELD + _SECONDS_PER_POINT * points)
-        self.seconds = self.starts.sum() * _SECONDS_PER_READ + times.size * self._seconds_per_time
+        reads = int(self.starts.sum())
+        opening = min(len(group), reads) * _SECONDS_PER_SERIES
+        self.seconds = opening + reads * _SECONDS_PER_READ + times.size * self._seconds_per_time
         """An estimate of all its work, on one core."""
         block = max(4 * s.layout.size * s.times_together * s.levels_together for s in group)
         self.result_bytes = 4 * self.longest * len(channels) * cells
