@@ -16,7 +16,9 @@ from pear_jax.data.store import Store
 from pear_jax.data.times import DAY, Period, format_duration, parse_duration, usual_step
 from pear_jax.errors import InputError
 from pear_jax.progress import progress_bar, track
+from pear_jax.runs.ancestry import descended_from
 from pear_jax.runs.config import Config
+from pear_jax.runs.daily_means import holds_daily_means
 from pear_jax.runs.hosts import check_hosts, decided_by_first_host, shared_among_hosts
 from pear_jax.runs.run import Run, TrainingData
 from pear_jax.runs.weights import assemble, weights_of
@@ -45,6 +47,7 @@ def draft_run(
         units=tuple(store.units(name) for name in fields.variables),
         statics=tuple(store.statics),
         method=store.attrs.get("regrid_method", "auto"),
+        daily_mean=holds_daily_means(store.attrs),
     )
     names = data.statics
     statics = store.read_static(names) if names else np.zeros((0, store.grid.size), np.float32)
@@ -82,6 +85,7 @@ def with_statistics(run: Run, store: Store) -> Run:
             f"{source} was trained on other variables, levels or another step.\n"
             "Start from a run that shares them, or drop training.init_from."
         )
+    run = descended_from(run, inherited) if inherited else run
     indices = np.flatnonzero(data.train.contains(store.times))
     survey = Survey(store, data.fields, indices, data.step, run.config.scaling)
     statistics, time_mean = _surveyed(survey, indices.size)
