@@ -24,6 +24,8 @@ class Variable:
     """Where the global mean lies, if that can tell one unit from another."""
     aliases: str
     """ECMWF, CMIP and NCEP names, and CF standard names."""
+    mirror_sign: Literal[1, -1] = 1
+    """When north and south swap, northward components and the sense of rotation reverse."""
 
     def mean_range(self, level: float | None) -> Range | None:
         if self.name == "geopotential" and level:
@@ -52,7 +54,7 @@ TABLE = (
     Variable("10m_u_component_of_wind", "surface", units.SPEED, (-90, 90), None,
              "10u u10 u10m uas ugrd10m"),
     Variable("10m_v_component_of_wind", "surface", units.SPEED, (-90, 90), None,
-             "10v v10 v10m vas vgrd10m"),
+             "10v v10 v10m vas vgrd10m", mirror_sign=-1),
     Variable("2m_temperature", "surface", units.TEMPERATURE, (170, 340), (240, 320),
              "2t t2m tas tmp2m"),
     Variable("2m_dewpoint_temperature", "surface", units.TEMPERATURE, _WARMTH, (230, 310),
@@ -68,13 +70,14 @@ TABLE = (
     Variable("u_component_of_wind", "upper", units.SPEED, _WIND, None,
              "u ua uwnd ugrd ugrdprs eastward_wind"),
     Variable("v_component_of_wind", "upper", units.SPEED, _WIND, None,
-             "v va vwnd vgrd vgrdprs northward_wind"),
+             "v va vwnd vgrd vgrdprs northward_wind", mirror_sign=-1),
     Variable("vertical_velocity", "upper", units.PRESSURE_RATE, (-50, 50), None,
              "w wap omega vvel lagrangian_tendency_of_air_pressure"),
     Variable("relative_humidity", "upper", units.FRACTION, (-0.2, 2), (0, 1.2),
              "r rh hur rhum rhprs"),
     Variable("vorticity", "upper", units.RATE, (-0.02, 0.02), None,
-             "vo atmosphere_relative_vorticity atmosphere_upward_relative_vorticity"),
+             "vo atmosphere_relative_vorticity atmosphere_upward_relative_vorticity",
+             mirror_sign=-1),
     Variable("divergence", "upper", units.RATE, (-0.02, 0.02), None, "d divergence_of_wind"),
     Variable("geopotential_at_surface", "static", units.GEOPOTENTIAL, (-6e3, 90e3), (1000, 6000),
              "orog orography hgtsfc surface_altitude surface_geopotential"),
