@@ -135,7 +135,9 @@ def test_no_worker_runs_the_script_or_outlives_a_killed_parent(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_dask_cluster_gives_the_same_bits_though_a_worker_is_killed(tmp_path, monkeypatch):
+def test_a_dask_cluster_gives_the_same_bits_though_a_worker_is_killed(
+    tmp_path, monkeypatch, caplog
+):
     from distributed import Client, LocalCluster
 
     monkeypatch.setenv("no_proxy", "127.0.0.1")
@@ -154,6 +156,12 @@ def test_a_dask_cluster_gives_the_same_bits_though_a_worker_is_killed(tmp_path, 
             ingest(f"{server.url}/in.zarr", outs, grids, scheduler=local.scheduler_address)
             assert workers[0].wait(10) == -signal.SIGKILL
             assert all(client.run(lambda: "pear_jax.storage.remote_zarr" in sys.modules).values())
+
+            monkeypatch.setattr(cluster, "_PATIENCE_SECONDS", 0.01)
+            with caplog.at_level(logging.INFO, "pear_jax"):
+                hurried = ingest(source, tmp_path / "h", "H4", scheduler=local.scheduler_address)
+            assert "sent again" in caplog.text
+            np.testing.assert_array_equal(values(hurried), values(outs[0]))
 
             data = clean()
             data.t[2, 0, 0, 0] = np.nan
