@@ -43,6 +43,7 @@ MOVED: dict[str, str] = {
     "verification.series": "verification.diagnostics.series",
     "verification.spectra": "verification.diagnostics.spectra",
     "verification.turned_forecasts": "equivariance.turned_forecasts",
+    "ingestion.readers.remote": "retired",
     "outputs": "storage.outputs",
     "tour": "quickstart",
 }
@@ -54,6 +55,11 @@ RENAMED: dict[str, dict[str, str]] = {
         "counted": "wording:counted",
         "in_bytes": "wording:in_bytes",
         "listed": "wording:listed",
+    },
+    "retired": {
+        "ATTEMPTS": "storage.clients:ATTEMPTS",
+        "FIRST_PAUSE": "storage.clients:FIRST_PAUSE",
+        "is_url": "storage.locations:is_url",
     },
     "verification.baselines": {
         "CLIMATOLOGY": "verification.baselines.references:CLIMATOLOGY",

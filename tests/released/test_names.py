@@ -10,7 +10,9 @@ import re
 from pathlib import Path
 
 import pytest
+import xarray as xr
 
+from benchmarks.sources import served, times_from, write_weatherbench
 from pear_jax.released_paths import MOVED
 
 LINES = Path(__file__).with_name("names_c9af6c7.txt").read_text().splitlines()
@@ -45,3 +47,19 @@ def test_the_project_uses_no_old_path():
         for path in (root / folder).rglob("*"):
             if path.suffix in (".py", ".md"):
                 assert not old.search(path.read_text(encoding="utf-8")), path
+
+
+def test_the_released_http_functions_still_fetch(tmp_path):
+    from pear_jax.data.readers import remote
+
+    write_weatherbench(tmp_path / "era5.zarr", times_from("2007-01-01", 2), rows=5)
+    (tmp_path / "note").write_bytes(b"weather")
+    with served(tmp_path) as server:
+        assert remote.fetch(f"{server.url}/note", {"Range": "bytes=1-3"}) == b"eat"
+        assert remote.fetch(f"{server.url}/absent") is None
+        assert remote.is_zarr(f"{server.url}/era5.zarr") and not remote.is_zarr(server.url)
+        streamed = xr.open_zarr(remote.HttpStore(f"{server.url}/era5.zarr"), chunks=None)
+        xr.testing.assert_equal(streamed, xr.open_zarr(tmp_path / "era5.zarr", chunks=None))
+        server.fault = lambda path, attempt: 403
+        with pytest.raises(remote.RefusedError):
+            remote.fetch(f"{server.url}/note")
