@@ -5,7 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -21,11 +21,12 @@ class Cost:
 
 
 class Command:
-    """Starts at once. `finish` waits for it."""
+    """Starts at once, on the given cores or on all. `finish` waits for it."""
 
-    def __init__(self, *arguments: object) -> None:
+    def __init__(self, *arguments: object, cores: Collection[int] = ()) -> None:
         self._log, self._started = tempfile.TemporaryFile("w+"), time.perf_counter()  # noqa: SIM115
-        words = [sys.executable, "-m", "pear_jax", *map(str, arguments)]
+        pinned = ["taskset", "--cpu-list", ",".join(map(str, cores))] if cores else []
+        words = [*pinned, sys.executable, "-m", "pear_jax", *map(str, arguments)]
         self.process = psutil.Popen(words, stdout=self._log, stderr=subprocess.STDOUT)
 
     def finish(self, succeeds: bool = True) -> Cost:
@@ -34,7 +35,8 @@ class Command:
             with suppress(psutil.Error):
                 family = [self.process, *self.process.children(recursive=True)]
                 peak = max(peak, sum(member.memory_info().rss for member in family))
-            time.sleep(0.1)
+            with suppress(psutil.TimeoutExpired):
+                self.process.wait(0.2)
         seconds = time.perf_counter() - self._started
         with self._log:
             self._log.seek(0)
@@ -44,6 +46,10 @@ class Command:
                 f"{self.process.args} ended with {self.process.returncode}:\n{output}"
             )
         return Cost(seconds, peak / 1e6, output)
+
+
+def run_pear(*arguments: object, cores: Collection[int] = ()) -> Cost:
+    return Command(*arguments, cores=cores).finish()
 
 
 def on_two_hosts(arguments: Sequence[object]) -> list[Command]:

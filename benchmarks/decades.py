@@ -3,7 +3,7 @@
 import shutil
 from pathlib import Path
 
-from benchmarks.commands import Command, Cost
+from benchmarks.commands import Cost, run_pear
 from benchmarks.sources import times_from, write_weatherbench
 
 _TINY_MODEL = ("width=8", "depths=2,0,0", "heads=1", "patch=4", "window=4")
@@ -37,6 +37,6 @@ def _costs(folder: Path, years: int) -> dict[str, Cost]:
         "forecast": (run, "--init", store, "--lead", "10d", "--out", folder / "forecast.nc"),
         "evaluate": (run, "--data", store, "--lead", "3d", "--out", folder / "scores"),
     }
-    costs = {name: Command(name, *flags).finish() for name, flags in commands.items()}
+    costs = {name: run_pear(name, *flags) for name, flags in commands.items()}
     shutil.rmtree(folder)
     return costs

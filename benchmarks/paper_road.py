@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from benchmarks.commands import Command, Cost, on_two_hosts
+from benchmarks.commands import Cost, on_two_hosts, run_pear
 from benchmarks.sources import served, times_from, write_weatherbench
 from pear_jax.runs.run import Run, is_run
 from pear_jax.storage import local_copy, locate
@@ -32,12 +32,12 @@ def follow_the_page(address: str, folder: Path, report: Path) -> Iterator[tuple[
     ]
     write_weatherbench(folder / "era5.zarr", np.concatenate(days), rows=73)
     with served(folder, latency=0.2) as server:
-        yield "ingest", Command("ingest", f"{server.url}/era5.zarr", *ingest[1:]).finish()
+        yield "ingest", run_pear("ingest", f"{server.url}/era5.zarr", *ingest[1:])
 
     short = ["--set", "valid_samples=1", "checkpoint_every=2", "--steps"]
     yield "train PEAR on two hosts, after a kill", _train_with_a_kill([*pear, *short, str(_STEPS)])
     for pangu in pangus:
-        yield f"train {_out(pangu).rpartition('/')[2]}", Command(*pangu, *short, 1).finish()
+        yield f"train {_out(pangu).rpartition('/')[2]}", run_pear(*pangu, *short, 1)
 
     first, second = on_two_hosts([*evaluate, "--lead", "2d"])
     yield "evaluate on two hosts", first.finish()
