@@ -10,6 +10,7 @@ import xarray as xr
 from jaxtyping import Float, Int
 
 from pear_jax.ingestion.readers.scratch import scratch_array
+from pear_jax.ingestion.readers.validity import validity_of
 
 Blocks = dict[Hashable, tuple[Hashable, np.ndarray]]
 """The block last read for each variable and range of levels, shared by all open files."""
@@ -65,7 +66,7 @@ class FieldReader:
             self._lengths[dim] = length if remote else min(length, room)
         self.times_together = math.prod(self._lengths[dim] for dim in time_dims)
         self.levels_together = math.prod(self._lengths[dim] for dim in level_dims)
-        self._valid = _valid_range(variable)
+        self._validity = validity_of(variable)
 
     def time_blocks(self, times: Int[np.ndarray, "time"]) -> Int[np.ndarray, "time"] | None:
         """A number for each of `times`, equal for those of one block. None if each is alone."""
@@ -84,10 +85,7 @@ class FieldReader:
         index |= dict.fromkeys(self._level_dims, level)
         starts = {dim: at - at % self._lengths[dim] for dim, at in index.items()}
         values = self._block(starts)[tuple(index[dim] - starts[dim] for dim in index)].ravel()
-        if self._valid:
-            inside = (self._valid[0] <= values) & (values <= self._valid[1])
-            # A range that no value meets is left over from before a change of units.
-            values = np.where(inside, values, np.nan) if inside.any() else values
+        values = self._validity.masked(values)
         with np.errstate(over="ignore"):
             return np.asarray(values, np.float32)
 
@@ -124,26 +122,3 @@ class FieldReader:
         for window in itertools.product(*spans):
             values[window] = part[window].values
         return values
-
-
-def _valid_range(variable: xr.Variable) -> tuple[float, float] | None:
-    """CF counts values outside it as missing, which xarray does not. Whole bounds are packed."""
-    attrs, encoding = variable.attrs, variable.encoding
-    try:
-        bounds = np.ravel(
-            attrs.get("valid_range", [attrs.get(f"valid_{e}") for e in ("min", "max")])
-        )
-        low, high = (
-            (-np.inf, np.inf)[end] if bound is None else float(bound)
-            for end, bound in enumerate(bounds)
-        )
-    except ValueError:
-        return None
-    given = np.array([bound for bound in bounds if bound is not None])
-    if not given.size:
-        return None
-    scale, offset = float(encoding.get("scale_factor", 1)), float(encoding.get("add_offset", 0))
-    if given.dtype.kind in "iu":
-        low, high = sorted((low * scale + offset, high * scale + offset))
-    slack = abs(scale) / 2 if "scale_factor" in encoding else 0
-    return low - slack, high + slack

@@ -17,6 +17,8 @@ MAX_POINTS = 30_000_000
 """Per field: a little more than a grid of 0.05 degrees."""
 _SLACK = 0.05
 """Of a spacing. GRIB 1 rounds to a thousandth of a degree, and many files hold float32."""
+_ROUNDING_SHARE, _ROUNDING_DEGREES = 0.45, 0.5
+"""The most that rounding may move a coordinate. A lacking column moves it by a whole spacing."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,9 +87,10 @@ def _points_layout(latitude_bytes: bytes, longitude_bytes: bytes) -> Layout:
         )
     if layout := _as_healpix(latitudes, longitudes):
         return layout
-    by_latitude = np.argsort(latitudes, kind="stable")
-    rows = np.split(by_latitude, np.flatnonzero(np.diff(latitudes[by_latitude]) > 1e-4) + 1)
-    if len(rows) > max(2 * math.sqrt(latitudes.size), 8):
+    by_latitude, noise = np.argsort(latitudes, kind="stable"), _noise(latitudes.size)
+    rows = np.split(by_latitude, np.flatnonzero(np.diff(latitudes[by_latitude]) > noise) + 1)
+    blurred = any(latitudes[row[-1]] - latitudes[row[0]] > 2 * noise for row in rows)
+    if blurred or len(rows) > max(2 * math.sqrt(latitudes.size), 8):
         raise UnusableError(
             "is on a projected, curvilinear or unstructured grid, which may be regional.\n"
             "Ask the provider for a global latitude-longitude, Gaussian or HEALPix grid."
@@ -119,9 +122,14 @@ def _as_healpix(latitudes: np.ndarray, longitudes: np.ndarray) -> Layout | None:
     for layout in (healpix_layout(grid, order) for order in Order if grid):
         north = latitudes[layout.points] - layout.grid.cell_latitudes
         east = (longitudes[layout.points] - layout.grid.cell_longitudes + 180) % 360 - 180
-        if max(np.abs(north).max(), np.abs(east).max()) < 2e-3:
+        if max(np.abs(north).max(), np.abs(east).max()) < _noise(latitudes.size):
             return layout
     return None
+
+
+def _noise(points: int) -> float:
+    """Degrees that are no real distance: rounding to one decimal, or a tenth of a spacing."""
+    return min(0.06, 18 / math.sqrt(max(points, 1)))
 
 
 def _eastward(longitudes: np.ndarray) -> tuple[Int[np.ndarray, "column"], float | None]:
@@ -134,17 +142,40 @@ def _eastward(longitudes: np.ndarray) -> tuple[Int[np.ndarray, "column"], float 
     spacing = 360 / order.size
     offsets = wrapped[order] - spacing * np.arange(order.size)
     even = np.ptp(offsets) < _SLACK * spacing and (order.size > 1 or longitudes.size == 1)
-    return order, round(float(np.median(offsets)), 5) if even else None
+    return (order, round(float(np.median(offsets)), 5)) if even else _despite_rounding(longitudes)
+
+
+def _despite_rounding(longitudes: np.ndarray) -> tuple[Int[np.ndarray, "column"], float | None]:
+    """`_eastward` for longitudes with few decimals, or that were summed from a rounded step."""
+    order = np.argsort(longitudes, kind="stable")
+    if order.size < 4 or not np.isfinite(longitudes).all():
+        return order, None
+    if np.ptp(longitudes) > 360 - 180 / order.size:
+        order = order[:-1]  # It repeats the first.
+    spacing, columns = 360 / order.size, np.arange(order.size)
+    offsets = longitudes[order] - spacing * columns
+    if np.ptp(offsets) > _rounding(spacing):
+        return order, None
+    # A summed error grows along the row, so the row is placed by where it starts.
+    start, slack = np.polyfit(columns, offsets, 1)[1], min(_SLACK * spacing, 0.02)
+    turns = math.floor((start + slack) / spacing)
+    first = float(start - turns * spacing)
+    return np.roll(order, turns), round(first, 5) if first > slack else 0.0
+
+
+def _rounding(spacing: float) -> float:
+    return min(_ROUNDING_SHARE * spacing, _ROUNDING_DEGREES)
 
 
 def _reaches_poles(ascending: np.ndarray) -> bool:
     """A grid may stop one row short of each pole, and may have no hole."""
     spacings = np.diff(ascending)
-    if not spacings.size or not spacings.min() > 0 or np.abs(ascending).max() > 90.001:
+    if not spacings.size or not spacings.min() > 0:
         return False
-    margins = 90 + ascending[0], 90 - ascending[-1]
-    widest = max(spacings[0], spacings[-1]) * (1 + _SLACK)
-    return bool(max(margins) <= widest and spacings.max() < 2.5 * np.median(spacings))
+    margins, usual = (90 + ascending[0], 90 - ascending[-1]), float(np.median(spacings))
+    widest = max(spacings[[0, -1]].max() * (1 + _SLACK), spacings.mean() + _rounding(usual))
+    at_poles = -_rounding(usual) <= min(margins) and max(margins) <= widest
+    return bool(at_poles and spacings.max() < 2.5 * usual)
 
 
 def _not_global(latitudes: np.ndarray, longitudes: np.ndarray) -> UnusableError:
