@@ -8,7 +8,7 @@ import xarray as xr
 from jaxtyping import Float
 
 from pear_jax.data.fields import Fields
-from pear_jax.data.variables import VARIABLES, in_table_order
+from pear_jax.data.variables import in_table_order, table_variable
 from pear_jax.errors import InputError
 from pear_jax.grids import Grid, HealpixGrid, LatLonGrid
 
@@ -38,7 +38,7 @@ def to_dataset(
 
 
 def variable_attrs(name: str, grid: Grid) -> dict[str, str]:
-    units = {"units": VARIABLES[name].units[0].name} if name in VARIABLES else {}
+    units = {"units": known.units[0].name} if (known := table_variable(name)) else {}
     return units | ({"grid_mapping": GRID_MAPPING} if isinstance(grid, HealpixGrid) else {})
 
 

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Float
 
+from pear_jax.data.variables import split_level
 from pear_jax.errors import InputError
 
 Channel = tuple[str, float | None]
@@ -77,7 +78,7 @@ def _listed(levels: list[float]) -> str:
 
 
 def channel_name(channel: Channel) -> str:
-    name, level = channel
+    name, level = split_level(channel[0]) if channel[1] is None else channel
     return name if level is None else f"{name} at {level:g} hPa"
 
 

@@ -56,7 +56,7 @@ def find_unit(text: str, units: tuple[Unit, ...]) -> Unit | None:
 def _powers(text: str) -> dict[str, int] | None:
     text = (
         text.lower()
-        .translate(str.maketrans("²⁻¹\N{MINUS SIGN}", "2-1-", "^{}()"))
+        .translate(str.maketrans("²⁻¹\N{MINUS SIGN}", "2-1-", "^{}()+"))
         .replace("**", "")
     )
     text = re.sub(r"(°|degrees?|deg)[ _]*(?=kelvin)", "", text)

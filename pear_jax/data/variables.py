@@ -1,6 +1,7 @@
 """The one table of variables: names, aliases, units and plausible values."""
 
 import math
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
@@ -113,6 +114,37 @@ AT_HEIGHT = {
 
 def lookup(name: str) -> Variable | None:
     return _BY_ALIAS.get(name.lower())
+
+
+def at_level(name: str, level: float) -> str:
+    """The name of a variable at one pressure level, as a field of its own."""
+    return f"{name}_{level:.10g}hPa"
+
+
+def split_level(name: str) -> tuple[str, float | None]:
+    """Undo `at_level`. Any other name comes back as it is, without a level."""
+    match = re.fullmatch(r"(.+)_(\d+(?:\.\d+)?)hPa", name)
+    return (match[1], float(match[2])) if match else (name, None)
+
+
+def table_variable(name: str) -> Variable | None:
+    """The row for a name in a store, also for one with a level in it."""
+    return VARIABLES.get(split_level(name)[0])
+
+
+def typed_level(text: str) -> tuple[str, float | None]:
+    """Split `z500`, `z@500` or `geopotential_500hPa` into a name and a level in hPa."""
+    match = re.fullmatch(r"(.*?[^\d_@])[_@]?(\d+(?:\.\d+)?)(?:hPa|mb)?", text, re.IGNORECASE)
+    return (match[1], float(match[2])) if match and not lookup(text) else (text, None)
+
+
+def lookup_at_level(text: str) -> tuple[Variable, float] | None:
+    """An upper-air variable and its level. A bare `u100` is ECMWF's wind at 100 m."""
+    name, level = typed_level(text)
+    known = lookup(name)
+    if not (known and known.kind == "upper" and level) or re.fullmatch("[uv][12]00", text.lower()):
+        return None
+    return known, level
 
 
 def in_table_order(names: Iterable[str]) -> tuple[str, ...]:

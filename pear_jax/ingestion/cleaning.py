@@ -73,7 +73,8 @@ class Cleaner:
         raise InputError(
             f"in {series.source}, {series.own_name} is in {stated!r}, which is not a unit of "
             f"{series.name} ({', '.join(unit.name for unit in units)}).\n"
-            f"State the right one, like --units '{series.own_name}={units[0].name}'."
+            f"State the right one, like --units '{series.own_name}={units[0].name}'. If it is "
+            f"another quantity, pass --rename {series.own_name}={series.own_name}_other."
         )
 
     def _override(self, series: Series) -> str | None:
@@ -101,7 +102,8 @@ class Cleaner:
         if doubted and series.name == "geopotential_at_surface" and unit(mean) > plausible[1]:
             raise InputError(
                 f"in {series.source}, {name} states no pressure level, and with a mean of "
-                f"{mean:.5g} it is too high to be the ground.\nAdd a `level` coordinate in hPa."
+                f"{mean:.5g} it is too high to be the ground.\nAdd a `level` coordinate in hPa, "
+                f"or state it like --rename {name}=geopotential@500."
             )
         # A flat surface or a field of zeros says nothing about its unit.
         if doubted and other and mean and variable.kind != "static":
@@ -113,6 +115,11 @@ class Cleaner:
             )
         warning = f"in {series.source}, {where} averages an implausible {mean:.5g} {unit.name}."
         self._notices.once(series.name, logging.WARNING, warning)
+
+
+def unmarked(values: Field) -> Field:
+    """NaN for the marks of gaps, which arithmetic would turn into numbers."""
+    return _without_marks(values, None, Unit(""))
 
 
 def _without_marks(values: Field, variable: Variable | None, unit: Unit) -> Field:

@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import re
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,17 +11,15 @@ import xarray as xr
 from jaxtyping import Float, Int
 
 from pear_jax.data.store import is_simulated
-from pear_jax.data.units import SPEED, find_unit
-from pear_jax.data.variables import AT_HEIGHT, VARIABLES, Variable, lookup
 from pear_jax.grids import Order
 from pear_jax.ingestion.readers import cf_axes
 from pear_jax.ingestion.readers.blocks import Blocks, FieldReader
 from pear_jax.ingestion.readers.cf_grids import Dims, find_layout, is_axis
+from pear_jax.ingestion.readers.cf_names import Meaning, meanings, stored_name
+from pear_jax.ingestion.readers.cf_windows import find_windows, statistic_of
 from pear_jax.ingestion.readers.layouts import Layout, UnusableError
 from pear_jax.ingestion.readers.open_files import DatasetFile
 from pear_jax.ingestion.readers.series import MODEL_LEVELS, Contents, Series, Unusable, shared
-
-_STATISTIC = re.compile(r"(?:time|realization): (?:max|min|sum|range|standard_dev|variance|sd|rms)")
 
 
 class _Axes(NamedTuple):
@@ -67,56 +64,38 @@ def add_dataset(
     """`dataset` is opened without decoding times. With its `file`, it need not stay open."""
     contents.simulated |= is_simulated(dataset)
     bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
+    meant = meanings(dataset, contents.rename)
     for key, array in dataset.items():
         variable, name = array.variable, str(key)
         located = any(is_axis(key, variable, axis) for axis in ("latitude", "longitude"))
         if key in bounds or located or variable.dtype.kind not in "iufb" or name == "cell_ids":
             continue
-        known = _meaning(dataset, name)
+        known, origin = meant[name][0].known, file or contents.blocks
         try:
             if found := find_layout(dataset, key, order):
-                contents.series += list(
-                    _series(dataset, name, known, source, *found, file or contents.blocks, remote)
-                )
+                contents.series += [
+                    series
+                    for meaning in meant[name]
+                    for series in _series(dataset, name, meaning, source, *found, origin, remote)
+                ]
         except UnusableError as error:
             contents.unusable.append(
                 Unusable(source, shared(name), known.name if known else name, shared(str(error)))
             )
 
 
-def _meaning(dataset: xr.Dataset, name: str) -> Variable | None:
-    """The table variable that a name stands for, unless the attributes say that it is another."""
-    attrs = dataset.variables[name].attrs
-    standard_name, units = attrs.get("standard_name", "unknown"), str(attrs.get("units", ""))
-    named, standard = lookup(name), lookup(str(standard_name))
-    # A daily maximum has the standard name of the quantity itself.
-    if _STATISTIC.search(f"{attrs.get('cell_methods')} time: {attrs.get('GRIB_stepType')}"):
-        return None
-    if named is None:
-        # Anomalies and the like inherit a standard name, so the variable that is named for it wins.
-        dims = dataset.variables[name].dims
-        rivals = (other for other, array in dataset.items() if array.dims == dims)
-        return None if any(lookup(str(other)) is standard for other in rivals) else standard
-    if standard and standard.kind != "upper":
-        return standard
-    foreign = (standard is None and standard_name != "unknown") or (
-        named.name == "vertical_velocity" and find_unit(units, SPEED)
-    )
-    return None if foreign and units and not find_unit(units, named.units) else named
-
-
 def _series(
     dataset: xr.Dataset,
     name: str,
-    known: Variable | None,
+    meaning: Meaning,
     source: str,
     layout: Layout,
     space: Dims,
     origin: DatasetFile | Blocks,
     remote: bool,
 ) -> Iterator[Series]:
-    variable = dataset.variables[name]
-    others = [dim for dim in variable.dims if dim not in space]
+    variable, known, chosen = dataset.variables[name], meaning.known, dict(meaning.fixed)
+    others = [dim for dim in variable.dims if dim not in (*space, *chosen)]
     coordinates = _coordinates(dataset, name, others)
     times, levels = cf_axes.find_times(coordinates), cf_axes.find_levels(coordinates)
     members, versions = cf_axes.find_members(coordinates), coordinates.get("expver")
@@ -124,12 +103,12 @@ def _series(
         raise UnusableError(MODEL_LEVELS)
     if levels is not None and not levels.ndim and known and known.kind != "upper":
         levels = None  # xarray hands a scalar level to every variable in a file.
-    canonical = _canonical(
-        name, variable, known, levels is not None, cf_axes.find_height(coordinates)
-    )
-
-    if canonical == name and not known and name.lower() in VARIABLES:
-        raise UnusableError("is a statistic or another quantity than its name says.\nRename it.")
+    if meaning.level and (levels is None or not levels.ndim):
+        levels = xr.Variable((), float(meaning.level))
+    height = cf_axes.find_height(coordinates)
+    canonical = stored_name(name, meaning, variable, levels is not None, height)
+    statistic = statistic_of(name, variable.attrs)
+    windows = find_windows(dataset, name, coordinates, times) if statistic and times else None
 
     time_dims = times.dims if times else ()
     split = [
@@ -146,6 +125,7 @@ def _series(
     time_shape = [dataset.sizes[dim] for dim in time_dims]
     for choice in itertools.product(*(range(dataset.sizes[dim]) for dim in split)):
         fixed = dict.fromkeys(set(others) - explained, 0) | dict(zip(split, choice, strict=True))
+        fixed |= chosen
         level_dims = () if levels is None else levels.dims
         axes = shared(_Axes(name, tuple(fixed.items()), time_dims, level_dims, space, remote))
         fields = axes.reader(dataset, None if isinstance(origin, DatasetFile) else origin)
@@ -179,12 +159,14 @@ def _series(
                 member=None if member is None or member.ndim else int(member.values),
                 preliminary=bool(preliminary),
                 steps=None if times is None or times.steps is None else times.steps[kept],
-                long_name=_text(variable, "long_name"),
+                long_name=_text(variable, "long_name") or _text(variable, "standard_name"),
                 quantum=abs(float(variable.encoding.get("scale_factor", 0))),
                 times_together=fields.times_together,
                 levels_together=fields.levels_together,
                 time_blocks=fields.time_blocks(kept),
                 remote=remote,
+                statistic=statistic,
+                windows=None if windows is None else windows[kept],
             )
 
 
@@ -212,28 +194,4 @@ def _coordinates(dataset: xr.Dataset, name: str, dims: list[Hashable]) -> cf_axe
     for dim in dims:
         if str(dim).lower() in ("number", "member", "realization") and dim not in dataset.variables:
             found[str(dim).lower()] = xr.Variable((dim,), np.arange(dataset.sizes[dim]))
-    return found
-
-
-def _canonical(
-    name: str, variable: xr.Variable, known: Variable | None, aloft: bool, height: float | None
-) -> str:
-    """A name means a table variable only at the right kind of level."""
-    if known is None or aloft == (known.kind == "upper"):
-        return known.name if known else name
-    if aloft:
-        raise UnusableError(
-            "is a surface field, yet has pressure levels.\nSelect one, or rename it."
-        )
-    described = (
-        f"{variable.attrs.get('level_desc')} {variable.attrs.get('GRIB_typeOfLevel')}".lower()
-    )
-    if known.name == "geopotential":
-        height = 0  # The plausibility check catches an upper level that lost its coordinate.
-    elif height is None and (metres := described.partition(" m ")[0]).isdecimal():
-        height = int(metres)
-    if (known.name, height) in AT_HEIGHT:
-        return AT_HEIGHT[known.name, int(height or 0)]
-    if lookup(name) is None:
-        return name
-    raise UnusableError("states no pressure level.\nAdd a `level` coordinate in hPa, or rename it.")
+    return cf_axes.with_ncl_times(found, dataset.variables[name].attrs)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -58,6 +59,19 @@ def named(coordinates: Coordinates, *names: str) -> xr.Variable | None:
             if name in (key, variable.attrs.get("standard_name")):
                 return variable
     return None
+
+
+def with_ncl_times(coordinates: Coordinates, attrs: Mapping[Hashable, Any]) -> Coordinates:
+    """NCL numbers its coordinates, and writes a single start or step as an attribute."""
+    found = dict(coordinates)
+    if start := re.fullmatch(r"(\d\d)/(\d\d)/(\d{4}) \((.{5})\)", str(attrs.get("initial_time"))):
+        found.setdefault("time", xr.Variable((), "{2}-{0}-{1}T{3}".format(*start.groups())))
+    if "forecast_time" in attrs and "forecast_time_units" in attrs:
+        step = np.ravel(attrs["forecast_time"])[0]
+        found.setdefault("step", xr.Variable((), step, {"units": attrs["forecast_time_units"]}))
+    for key in filter(re.compile(r"forecast_time\d+").fullmatch, coordinates):
+        found.setdefault("step", found.pop(key))
+    return found
 
 
 def find_times(coordinates: Coordinates) -> Times | None:

@@ -2,9 +2,9 @@
 
 import functools
 import uuid
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -14,6 +14,7 @@ from pear_jax.ingestion.readers.blocks import Blocks
 from pear_jax.ingestion.readers.layouts import Layout
 
 Value = TypeVar("Value", bound=Hashable)
+Statistic = Literal["sum", "mean", "other"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +50,10 @@ class Series:
     """Equal for the times that are decompressed at once. None if each is alone."""
     remote: bool = False
     """Whether reading waits for a server."""
+    statistic: Statistic | None = None
+    """What was taken over a window of time. None for values at an instant."""
+    windows: Int[np.ndarray, "time 2"] | None = None
+    """The start and end of each time's window, if the file states them."""
 
     def subset(self, positions: Int[np.ndarray, "time"]) -> "Series":
         return replace(
@@ -57,6 +62,7 @@ class Series:
             times=None if self.times is None else self.times[positions],
             steps=None if self.steps is None else self.steps[positions],
             time_blocks=None if self.time_blocks is None else self.time_blocks[positions],
+            windows=None if self.windows is None else self.windows[positions],
         )
 
 
@@ -96,6 +102,8 @@ class Contents:
     downloads: list[str] = field(default_factory=list)
     """The sources that were copied to this machine."""
     index_id: str = field(default_factory=lambda: uuid.uuid4().hex)
+    rename: Mapping[str, str] = field(default_factory=dict)
+    """For the readers: what the user calls variables, by their names in the files."""
 
 
 MODEL_LEVELS = "is on model levels.\nAsk the provider for pressure levels."
