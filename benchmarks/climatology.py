@@ -16,12 +16,12 @@ from benchmarks.loader import peak_megabytes
 from pear_jax.cache import cache_folder
 from pear_jax.cli.terminal import run_command
 from pear_jax.data.fields import PEAR_FIELDS
+from pear_jax.data.regridded_states import RegriddedStates
 from pear_jax.data.store import Store
 from pear_jax.data.store_writer import write_store
 from pear_jax.data.times import DAY
 from pear_jax.grids import HealpixGrid
 from pear_jax.verification.baselines.climatology import fit_climatology
-from pear_jax.verification.states import States
 
 
 def write_daily_store(path: Path, nside: int, days: int) -> Store:
@@ -38,7 +38,8 @@ def contenders(store: Store) -> dict[str, Callable[[], object]]:
         return sum(store.read([index]).size for index in range(store.times.size))
 
     def load() -> object:
-        return fit_climatology(States(store, store.grid, store.fields), store.times).coefficients
+        states = RegriddedStates(store, store.grid, store.fields)
+        return fit_climatology(states, store.times).coefficients
 
     def fit() -> object:
         shutil.rmtree(cache_folder("baselines"), ignore_errors=True)

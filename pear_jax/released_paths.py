@@ -42,6 +42,7 @@ MOVED: dict[str, str] = {
     "verification.ridge": "verification.baselines.ridge",
     "verification.series": "verification.diagnostics.series",
     "verification.spectra": "verification.diagnostics.spectra",
+    "verification.states": "data.regridded_states",
     "verification.turned_forecasts": "equivariance.turned_forecasts",
     "ingestion.readers.remote": "retired",
     "outputs": "storage.outputs",
@@ -50,7 +51,9 @@ MOVED: dict[str, str] = {
 """A released module or package, and the one that it has become."""
 
 RENAMED: dict[str, dict[str, str]] = {
+    "data.regridded_states": {"States": "data.regridded_states:RegriddedStates"},
     "data.times": {"decode_times": "data.cf_times:decode_times"},
+    "ingestion.initial": {"States": "ingestion.initial:InitialStates"},
     "ingestion.messages": {
         "counted": "wording:counted",
         "in_bytes": "wording:in_bytes",

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from pear_jax.compression.codec import Code, Codec
-from pear_jax.data.store import Store
+from pear_jax.data.store import DAILY_MEAN_ATTRS, Store
 from pear_jax.data.store_writer import write_store
 from pear_jax.data.times import DAY, format_duration, parse_duration, parse_time, year_fraction
 from pear_jax.errors import InputError
@@ -19,6 +19,7 @@ from pear_jax.models.field_space import schedule
 from pear_jax.models.field_space.denoiser import Denoiser, DiffusionConfig, Window
 from pear_jax.progress import track
 from pear_jax.runs.compilation import enable_compilation_cache
+from pear_jax.runs.likeness import trained_on_daily_means
 from pear_jax.runs.run import Run
 from pear_jax.storage import Location, PathLike, locate, staged_folder
 
@@ -119,6 +120,7 @@ def _write(
     path: Location, run: Run, codec: Codec, times: np.ndarray, codes: Iterator[Code], attrs: dict
 ) -> None:
     data = run.data
+    attrs = attrs | (DAILY_MEAN_ATTRS if trained_on_daily_means(run) else {})
     units = {name: {"units": u} for name, u in zip(data.fields.variables, data.units, strict=True)}
     with write_store(
         path,

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,6 +22,7 @@ from pear_jax.storage import Location, PathLike, RemotePath, in_order, locate, z
 
 FORMAT_VERSION = 1
 VERSION_KEY = "pear_jax_store_version"
+DAILY_MEAN_ATTRS = {"sampling": "daily mean"}
 _ALIGNMENT = 64
 """In bytes. XLA takes a host array that is aligned so without copying it."""
 _READ_AHEAD_BYTES = 2**28
@@ -37,7 +38,7 @@ class Store:
     def __init__(self, path: Location, dataset: xr.Dataset) -> None:
         self.path, self._dataset = path, dataset
         self.attrs = dict(dataset.attrs)
-        self.simulated = is_simulated(dataset)
+        self.simulated, self.daily_mean = is_simulated(dataset), holds_daily_means(dataset.attrs)
         self.grid = grid_of(dataset)
         time = dataset["time"]
         self.times, self.calendar = decode_times(
@@ -203,6 +204,11 @@ def _record(path: Location) -> bytes:
     with suppress(FileNotFoundError, NotADirectoryError, IsADirectoryError):
         return path.read_bytes()
     return b""
+
+
+def holds_daily_means(attrs: Mapping[str, Any]) -> bool:
+    """By the attributes of a store or a dataset."""
+    return all(str(attrs.get(key)) == value for key, value in DAILY_MEAN_ATTRS.items())
 
 
 def is_simulated(dataset: xr.Dataset) -> bool:

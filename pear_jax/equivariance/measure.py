@@ -9,6 +9,7 @@ import xarray as xr
 from jaxtyping import Float, Int
 
 from pear_jax.data.fields import channel_name
+from pear_jax.data.regridded_states import RegriddedStates
 from pear_jax.data.store import Store
 from pear_jax.data.times import HOUR, Period, format_duration
 from pear_jax.equivariance.turned_forecasts import TurnedForecasts
@@ -21,10 +22,9 @@ from pear_jax.progress import track
 from pear_jax.runs.checkpoints import Which
 from pear_jax.runs.run import Run
 from pear_jax.storage import PathLike
-from pear_jax.verification import provenance
+from pear_jax.verification import caveats, provenance
 from pear_jax.verification.entrants import Entrant, enter, scored_fields
 from pear_jax.verification.notes import Notes
-from pear_jax.verification.states import States
 
 FORMAT_VERSION = 1
 QUARTER_TURNS = (90.0, 180.0, 270.0)
@@ -65,19 +65,17 @@ def measure_equivariance(
     steps = [lead_steps(lead, each.step) for each in predictors]
     seconds, notes = steps[0] * predictors[0].step, Notes()
 
-    truth = States(store, store.grid, scored_fields(predictors, store))
+    truth = RegriddedStates(store, store.grid, scored_fields(predictors, store))
     entrants = enter(predictors, [store], truth, members=1)[: len(predictors)]
     provenance.check_calendars(entrants, [store])
+    provenance.check_like_training(entrants, notes)
     span = provenance.find_period(entrants, store, period, notes)
     starts = _verifiable_starts(entrants, store, span, seconds)
     turned, scored = _spread(starts, samples), _spread(starts, _MOST_SKILL_STARTS)
 
     parts = []
     for entrant, predictor, count in zip(entrants, predictors, steps, strict=True):
-        if _has_seen(predictor.run, store, scored + seconds):
-            notes.warn(
-                f"{entrant.name} was trained on times in this period; its RMSE is flattered."
-            )
+        caveats.of_training(entrant, scored + seconds, notes)
         if predictor.run.config.model.task == "hybrid" and predictor.run.statics.size:
             notes.warn(f"Orography in the core of {entrant.name} stays put, adding to its error.")
         forecasts = TurnedForecasts(predictor, count, interpolation, chunk)
@@ -126,14 +124,6 @@ def _verifiable_starts(
     for entrant in entrants:
         starts = entrant.possible_starts(starts)
     return starts
-
-
-def _has_seen(run: Run, store: Store, times: Starts) -> bool:
-    """Real weather is the same in every store, but each simulation has its own."""
-    same = run.data.store == str(store.path.resolve()) or not (
-        run.data.simulated or store.simulated
-    )
-    return same and bool(run.data.train.contains(times).any())
 
 
 def _spread(starts: Starts, count: int) -> Starts:
@@ -192,7 +182,7 @@ def _squares(x: Float[np.ndarray, "channel cell"], grid: Grid) -> Float[np.ndarr
     return np.square(x, dtype=np.float64) @ grid.area_weights / grid.size
 
 
-def _field_coords(truth: States) -> dict[str, Any]:
+def _field_coords(truth: RegriddedStates) -> dict[str, Any]:
     channels = truth.fields.channels
     levels = [np.nan if level is None else float(level) for _, level in channels]
     return {

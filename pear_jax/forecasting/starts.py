@@ -50,8 +50,8 @@ def choose_starts(
     if start is None and end is None:
         wanted = times[-1:]
     else:
-        first = parse_time(start, calendar) if start else int(times[0])
-        period = Period(first, parse_time(end or start or "", calendar, end=True))
+        earliest = parse_time(start, calendar) if start else int(times[0])
+        period = Period(earliest, parse_time(end or start or "", calendar, end=True))
         if period.end < period.start:
             raise InputError(f"--end {end} is before --start {start}.\nSwap them.")
         wanted = times[period.contains(times)][: None if end else 1]
@@ -69,4 +69,11 @@ def choose_starts(
         )
     if len(sequences) < wanted.size:
         _log.warning("%d starts lack earlier states and are skipped.", wanted.size - len(sequences))
+    first, last = (format_time(time, calendar) for time in times[sequences[[0, -1], -1]])
+    if len(sequences) > 1:
+        _log.info("Starting from %d times, %s to %s.", len(sequences), first, last)
+    elif start is None and end is None and times.size > 1:
+        _log.info("Starting from %s, the newest of %d times in %s.", first, times.size, source)
+    else:
+        _log.info("Starting from %s.", first)
     return sequences

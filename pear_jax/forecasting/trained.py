@@ -1,5 +1,6 @@
 """A run as a predictor."""
 
+import logging
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,6 +10,7 @@ import xarray as xr
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, Int
 
+from pear_jax.data.store import DAILY_MEAN_ATTRS
 from pear_jax.data.times import format_duration
 from pear_jax.errors import InputError
 from pear_jax.forecasting.forecast import ForecastJob
@@ -16,12 +18,16 @@ from pear_jax.forecasting.predictor import Predictor
 from pear_jax.forecasting.starts import choose_starts, lead_steps
 from pear_jax.forecasting.stepper import Forcing, History, State, appended, stepper_for
 from pear_jax.grids import Grid, parse_grid
-from pear_jax.ingestion.initial import States, dataset_states
+from pear_jax.ingestion.initial import InitialStates, dataset_states
+from pear_jax.ingestion.selection import Reading
 from pear_jax.runs.checkpoints import Which
 from pear_jax.runs.compilation import enable_compilation_cache
+from pear_jax.runs.likeness import doubts_about, trained_on_daily_means
 from pear_jax.runs.mesh import BATCH_AXIS
 from pear_jax.runs.run import Run
 from pear_jax.storage import PathLike
+
+_log = logging.getLogger(__name__)
 
 
 def load(run: PathLike | Run, checkpoint: Which = "latest") -> "TrainedPredictor":
@@ -34,7 +40,7 @@ class TrainedPredictor(Predictor):
     """Spreads starts and members over the devices of this host."""
 
     def __init__(self, run: Run, checkpoint: Which = "latest") -> None:
-        self.run = run
+        self.run, self.checkpoint = run, checkpoint
         self.stepper = stepper_for(run)
         self.model = run.model(checkpoint)
         self.name = run.name
@@ -61,18 +67,20 @@ class TrainedPredictor(Predictor):
         grid: str | float | Grid | None = None,
         members: int | None = None,
         seed: int = 0,
+        **reading: Any,
     ) -> xr.Dataset:
-        """Forecast in memory from a dataset laid out like a store, in physical units.
+        """Forecast in memory from a dataset, which is read as `ingest` reads a file.
 
         By default this takes one step from the newest time. The options are those of `forecast`.
         """
         lead = lead or format_duration(self.step)
-        source = dataset_states(states, self.grid, self.fields, self.run.data.method)
+        method, options = self.run.data.method, Reading(**reading)
+        source = dataset_states(states, self.grid, self.fields, method, options)
         return self.job(source, start, end, lead, grid, members, seed).to_dataset()
 
     def job(
         self,
-        states: States,
+        states: InitialStates,
         start: str | None,
         end: str | None,
         lead: str,
@@ -80,12 +88,7 @@ class TrainedPredictor(Predictor):
         members: int | None,
         seed: int,
     ) -> ForecastJob:
-        seasonal = {"solar", "season"} & set(self.run.config.forecast.forcings)
-        if seasonal and states.calendar != self.calendar:
-            raise InputError(
-                f"{states.source} has the {states.calendar} calendar, and {self.run.path} "
-                f"learned its seasons in the {self.calendar} one.\nUse data in that calendar."
-            )
+        self._check_like_training(states)
         steps = lead_steps(lead, self.step)
         starts = choose_starts(
             states.times, states.calendar, start, end, self.history, self.step, states.source
@@ -93,6 +96,8 @@ class TrainedPredictor(Predictor):
         attrs = {"source": f"pear-jax run {self.name}"}
         if self.simulated or states.simulated:
             attrs["simulated"] = "true"
+        if trained_on_daily_means(self.run):
+            attrs |= DAILY_MEAN_ATTRS
         return ForecastJob(
             predictor=self,
             read=lambda position: states.read(starts[position]),
@@ -139,6 +144,16 @@ class TrainedPredictor(Predictor):
                 self.stepper.explain_failure(np.asarray(history), now[start])
             history = after
             yield np.asarray(state)[:count].reshape(len(times), members, *state.shape[1:])
+
+    def _check_like_training(self, states: InitialStates) -> None:
+        seasonal = {"solar", "season"} & set(self.run.config.forecast.forcings)
+        if seasonal and states.calendar != self.calendar:
+            raise InputError(
+                f"{states.source} has the {states.calendar} calendar, and {self.run.path} "
+                f"learned its seasons in the {self.calendar} one.\nUse data in that calendar."
+            )
+        for doubt in doubts_about(self.run, states.source, states.daily_mean, states.units):
+            _log.warning(doubt)
 
     def _spread_step(self, mesh: Mesh, *arguments: Any) -> tuple[History, State]:
         split = PartitionSpec(BATCH_AXIS)

@@ -82,6 +82,8 @@ def ingest(
         team = Workers(workers, stack.enter_context(connected(scheduler)) if scheduler else None)
         grids = list(dict.fromkeys(one.grid for one in destinations))
         survey = Survey(request, options, grids, growing, existing, stack)
+        if survey.contents.daily_mean and not request.sampling.daily_mean:
+            _log.warning("the files hold daily means. Pass --daily-mean, so that runs know it.")
         if scheduler and survey.contents.downloads:
             raise InputError(
                 f"{survey.contents.downloads[0]} is no Zarr store, so a cluster cannot stream it.\n"

@@ -1,83 +1,94 @@
-"""States to start a forecast from: a store or raw files, regridded to a model's grid."""
+"""States to start a forecast from: a store, raw files or a dataset, on a model's grid."""
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import xarray as xr
 from jaxtyping import Float, Int
 
-from pear_jax.data.datasets import from_dataset, grid_of
 from pear_jax.data.fields import Fields
-from pear_jax.data.store import Store, is_simulated
-from pear_jax.data.times import from_dates
-from pear_jax.errors import InputError
+from pear_jax.data.regridded_states import RegriddedStates
+from pear_jax.data.store import Store
 from pear_jax.grids import Grid
-from pear_jax.grids.regrid import Method, regridder
+from pear_jax.grids.regrid import Method
 from pear_jax.ingestion.assembly import Assembly
+from pear_jax.ingestion.readers import in_memory
 from pear_jax.ingestion.readers.addresses import holds_store, locate_source
+from pear_jax.ingestion.readers.series import Contents
 from pear_jax.ingestion.readers.sources import open_sources
 from pear_jax.ingestion.selection import Reading, select
 from pear_jax.storage import PathLike
 
 
 @dataclass(frozen=True)
-class States:
+class InitialStates:
+    """What a source says of its states, and how to read them by their positions in `times`."""
+
     source: str
     times: Int[np.ndarray, "time"]
     calendar: str
     simulated: bool
     read: Callable[[Int[np.ndarray, "time"]], Float[np.ndarray, "time channel cell"]]
+    daily_mean: bool | None = None
+    """None if the source does not say."""
+    units: Mapping[str, str] = field(default_factory=dict)
+    """By variable, as the source states them."""
 
 
 @contextmanager
 def open_states(
     sources: Sequence[PathLike], grid: Grid, fields: Fields, method: Method, reading: Reading
-) -> Iterator[States]:
+) -> Iterator[InitialStates]:
     name = ", ".join(map(str, sources))
     if len(sources) == 1 and holds_store(place := locate_source(sources[0], reading.credentials)):
-        store = Store.open(place)
-        fields.positions_in(store.fields, name)
-        regrid = regridder(store.grid, grid, method)
-        yield States(
-            name,
-            store.times,
-            store.calendar,
-            store.simulated,
-            lambda at: regrid(store.read(at, fields)),
-        )
+        yield _of_store(RegriddedStates(Store.open(place), grid, fields, method), name)
         return
     with ExitStack() as stack:
         contents = open_sources(sources, reading.order, stack, credentials=reading.credentials)
-        selection = select(contents, fields.variables, fields.levels, reading)
-        fields.positions_in(selection.fields, name)
-        assembly = Assembly(dataclasses.replace(selection, fields=fields), grid, method, reading)
-        times = functools.reduce(np.intersect1d, (assembly.times_of(*c) for c in fields.channels))
-
-        def read(indices: Int[np.ndarray, "time"]) -> Float[np.ndarray, "time channel cell"]:
-            ascending, order = np.unique(times[indices], return_inverse=True)
-            return np.stack(list(assembly.means(ascending[:, None])))[order]
-
-        yield States(name, times, assembly.calendar, contents.simulated, read)
+        yield _of_contents(contents, name, grid, fields, method, reading)
 
 
-def dataset_states(dataset: xr.Dataset, grid: Grid, fields: Fields, method: Method) -> States:
-    """For a dataset that is laid out like a store, on any of our grids."""
-    if "time" not in dataset.coords:
-        raise InputError("the dataset has no time.\nAdd one with `assign_coords(time=...)`.")
-    dataset = dataset.sortby("time") if "time" in dataset.dims else dataset.expand_dims("time")
-    regrid = regridder(grid_of(dataset), grid, method)
+def dataset_states(
+    dataset: xr.Dataset, grid: Grid, fields: Fields, method: Method, reading: Reading | None = None
+) -> InitialStates:
+    """Read `dataset` as `ingest` would read it from a file."""
+    reading = reading or Reading()
+    contents = in_memory.open_dataset(dataset, reading.order)
+    return _of_contents(contents, in_memory.SOURCE, grid, fields, method, reading)
+
+
+def _of_store(states: RegriddedStates, source: str) -> InitialStates:
+    store = states.store
+    return InitialStates(
+        source,
+        store.times,
+        store.calendar,
+        store.simulated,
+        lambda indices: states.read(store.times[indices]),
+        store.daily_mean,
+        {name: store.units(name) for name in states.fields.variables},
+    )
+
+
+def _of_contents(
+    contents: Contents, source: str, grid: Grid, fields: Fields, method: Method, reading: Reading
+) -> InitialStates:
+    selection = select(contents, fields.variables, fields.levels, reading)
+    fields.positions_in(selection.fields, source)
+    assembly = Assembly(dataclasses.replace(selection, fields=fields), grid, method, reading)
+    times = functools.reduce(np.intersect1d, (assembly.times_of(*c) for c in fields.channels))
 
     def read(indices: Int[np.ndarray, "time"]) -> Float[np.ndarray, "time channel cell"]:
-        states = from_dataset(dataset.isel(time=indices), fields)
-        if states.ndim != 3 or not np.isfinite(states).all():
-            raise InputError(
-                "the dataset has missing values, or more dimensions than time, level and grid.\n"
-                "Fill the values, and select one entry of each such dimension."
-            )
-        return regrid(states)
+        ascending, order = np.unique(times[indices], return_inverse=True)
+        return np.stack(list(assembly.means(ascending[:, None])))[order]
 
-    return States("the dataset", *from_dates(dataset["time"].values), is_simulated(dataset), read)
+    units = {name: group[0].units or "" for name, group in selection.series.items()}
+    # Only our own outputs are marked, so a file without the mark may hold either kind.
+    daily_mean = contents.daily_mean or None
+    return InitialStates(
+        source, times, assembly.calendar, contents.simulated, read, daily_mean, units
+    )

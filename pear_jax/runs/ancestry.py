@@ -8,7 +8,7 @@ from contextlib import suppress
 import numpy as np
 
 from pear_jax.errors import InputError
-from pear_jax.runs.daily_means import kind_of_states, trained_on_daily_means
+from pear_jax.runs.likeness import kind_of_states, trained_on_daily_means
 from pear_jax.runs.run import Ancestor, Run
 from pear_jax.storage import Location, locate
 

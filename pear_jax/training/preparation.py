@@ -18,7 +18,6 @@ from pear_jax.errors import InputError
 from pear_jax.progress import progress_bar, track
 from pear_jax.runs.ancestry import descended_from
 from pear_jax.runs.config import Config
-from pear_jax.runs.daily_means import holds_daily_means
 from pear_jax.runs.hosts import check_hosts, decided_by_first_host, shared_among_hosts
 from pear_jax.runs.run import Run, TrainingData
 from pear_jax.runs.weights import assemble, weights_of
@@ -47,7 +46,7 @@ def draft_run(
         units=tuple(store.units(name) for name in fields.variables),
         statics=tuple(store.statics),
         method=store.attrs.get("regrid_method", "auto"),
-        daily_mean=holds_daily_means(store.attrs),
+        daily_mean=store.daily_mean,
     )
     names = data.statics
     statics = store.read_static(names) if names else np.zeros((0, store.grid.size), np.float32)

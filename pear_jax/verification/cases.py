@@ -12,12 +12,12 @@ import xarray as xr
 from jaxtyping import Float, Int
 
 from pear_jax.data.fields import channel_name
+from pear_jax.data.regridded_states import RegriddedStates
 from pear_jax.data.times import HOUR
 from pear_jax.forecasting.host_group import ALONE, HostGroup
 from pear_jax.progress import progress_bar
 from pear_jax.verification.entrants import TRUTH, Entrant
 from pear_jax.verification.schedule import Schedule
-from pear_jax.verification.states import States
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,7 @@ class Contest:
     """Who is scored, when, and against what. References come last among the entrants."""
 
     entrants: Sequence[Entrant]
-    truth: States
+    truth: RegriddedStates
     schedule: Schedule
 
     @cached_property
@@ -143,7 +143,7 @@ class Contest:
         for states, times in self._reads(batch, size).items():
             states.expect(times, later.get(states, ()))
 
-    def _reads(self, batch: range, size: int) -> dict[States, list[int]]:
+    def _reads(self, batch: range, size: int) -> dict[RegriddedStates, list[int]]:
         """The times that `_batch_cases` asks of each store, in its order."""
         times, schedule = self._start_times(batch, size), self.schedule
         reads = defaultdict(list, {self.truth: times.tolist()})

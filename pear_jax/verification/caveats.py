@@ -1,12 +1,18 @@
 """Circumstances that change what the scores mean."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import xarray as xr
+from jaxtyping import Int
 
 from pear_jax.data.times import HOUR, format_duration, format_time
 from pear_jax.verification.cases import Contest
 from pear_jax.verification.entrants import Entrant
 from pear_jax.verification.notes import Notes
+
+if TYPE_CHECKING:
+    from pear_jax.runs.checkpoints import Which
 
 
 def before_scoring(contest: Contest, lead: int, members: int, notes: Notes) -> None:
@@ -28,7 +34,7 @@ def before_scoring(contest: Contest, lead: int, members: int, notes: Notes) -> N
         notes.warn("No model has noise inputs, so --members has no effect.")
     for entrant in contest.entrants:
         _describe_entrant(entrant, notes)
-        _check_training(entrant, verified, notes)
+        of_training(entrant, verified, notes)
 
 
 def after_scoring(contest: Contest, scores: xr.Dataset, notes: Notes) -> None:
@@ -57,16 +63,17 @@ def _describe_entrant(entrant: Entrant, notes: Notes) -> None:
         notes.tell(f"{entrant.name} is scored by one member. Pass --members for its ensemble.")
 
 
-def _check_training(entrant: Entrant, verified: np.ndarray, notes: Notes) -> None:
-    if not entrant.run:
+def of_training(entrant: Entrant, verified: Int[np.ndarray, "time"], notes: Notes) -> None:
+    """Warn if a run learned from other data than it is scored on, or from the very same."""
+    if not (run := entrant.run):
         return
-    data = entrant.run.data
-    if data.simulated != entrant.truth.store.simulated:
-        trained, judged = ("simulated", "real") if data.simulated else ("real", "simulated")
-        notes.warn(f"{entrant.name} was trained on {trained} data, and is scored on {judged} data.")
-    elif seen := int(data.train.contains(verified).sum()):
-        notes.warn(
-            f"The period overlaps the training period of {entrant.name} "
-            f"({data.train.format(data.calendar)}) in {seen} of {verified.size} verified times, "
-            "so its scores flatter it."
-        )
+    # Imported late, as runs need JAX.
+    from pear_jax.verification.leakage import leakage_warnings
+
+    name, store = entrant.name, entrant.truth.store
+    if run.data.simulated != store.simulated:
+        trained, judged = ("simulated", "real") if run.data.simulated else ("real", "simulated")
+        notes.warn(f"{name} was trained on {trained} data, and is scored on {judged} data.")
+    checkpoint: Which = getattr(entrant.predictor, "checkpoint", "latest")
+    for warning in leakage_warnings(name, run, checkpoint, store, verified):
+        notes.warn(warning)

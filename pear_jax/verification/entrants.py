@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from pear_jax.data.fields import Fields
+from pear_jax.data.regridded_states import RegriddedStates
 from pear_jax.data.store import Store
 from pear_jax.data.times import format_duration
 from pear_jax.errors import InputError
 from pear_jax.forecasting.predictor import Predictor
-from pear_jax.grids.regrid import Regridder, regridder
+from pear_jax.grids.regrid import Method, Regridder, regridder
 from pear_jax.verification.baselines.references import CLIMATOLOGY, PERSISTENCE
-from pear_jax.verification.states import States
 
 if TYPE_CHECKING:
     from pear_jax.runs.run import Run
@@ -34,8 +34,8 @@ class Entrant:
     name: str
     role: Role
     predictor: Predictor
-    inputs: States
-    truth: States
+    inputs: RegriddedStates
+    truth: RegriddedStates
     members: int = 1
     failure: str | None = None
     """What the predictor said when it blew up, from the earliest start that did."""
@@ -136,29 +136,34 @@ def run_of(predictor: Predictor) -> "Run | None":
 
 
 def enter(
-    predictors: Sequence[Predictor], stores: Sequence[Store], truth: States, members: int
+    predictors: Sequence[Predictor], stores: Sequence[Store], truth: RegriddedStates, members: int
 ) -> list[Entrant]:
-    """The predictors and the baselines that they bring, each under a name of its own."""
+    """The predictors and the baselines that they bring, each under a name of its own.
+
+    A run's initial states, and those of its baselines, are regridded as its training data were.
+    """
+    methods = [_method_for(predictor, stores) for predictor in predictors]
     extra = {
-        (baseline.name, baseline.grid, baseline.fields, baseline.step): baseline
-        for predictor in predictors
+        (baseline.name, baseline.grid, baseline.fields, baseline.step, method): baseline
+        for predictor, method in zip(predictors, methods, strict=True)
         for baseline in predictor.baselines()
     }
     everyone = [*predictors, *extra.values()]
-    shared = {(truth.store.path, truth.grid, truth.fields): truth}
+    methods += [key[-1] for key in extra]
+    shared = {(truth.store.path, truth.grid, truth.fields, "auto"): truth}
     entrants: list[Entrant] = []
-    for predictor, name in zip(everyone, _distinct_names(everyone), strict=True):
+    for predictor, name, method in zip(everyone, _distinct_names(everyone), methods, strict=True):
         store = _store_for(predictor, stores)
-        key = (store.path, predictor.grid, predictor.fields)
+        key = (store.path, predictor.grid, predictor.fields, method)
         if key not in shared:
-            shared[key] = States(store, predictor.grid, predictor.fields)
+            shared[key] = RegriddedStates(store, predictor.grid, predictor.fields, method)
         role: Role = "model" if len(entrants) < len(predictors) else "baseline"
         size = members if predictor.stochastic else 1
         entrants.append(Entrant(name, role, predictor, shared[key], truth, size))
     return entrants
 
 
-def reference(predictor: Predictor, truth: States) -> Entrant:
+def reference(predictor: Predictor, truth: RegriddedStates) -> Entrant:
     return Entrant(predictor.name, "reference", predictor, truth, truth)
 
 
@@ -181,6 +186,12 @@ def _store_for(predictor: Predictor, stores: Sequence[Store]) -> Store:
     needed = set(predictor.fields.channels)
     own = (s for s in stores if s.grid == predictor.grid and needed <= set(s.fields.channels))
     return next(own, stores[0])
+
+
+def _method_for(predictor: Predictor, stores: Sequence[Store]) -> Method:
+    """`auto` where nothing is regridded, so that all such models share their states."""
+    run, regridded = run_of(predictor), _store_for(predictor, stores).grid != predictor.grid
+    return run.data.method if run and regridded else "auto"
 
 
 def _distinct_names(predictors: Sequence[Predictor]) -> list[str]:

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from pear_jax.data.fields import Fields
+from pear_jax.data.regridded_states import RegriddedStates
 from pear_jax.data.store import Store
 from pear_jax.data.times import HOUR, Period, format_time, parse_duration, usual_step
 from pear_jax.errors import InputError
@@ -35,7 +36,6 @@ from pear_jax.verification.places import (
 )
 from pear_jax.verification.schedule import make_schedule
 from pear_jax.verification.scores.accumulation import Scores
-from pear_jax.verification.states import States
 
 if TYPE_CHECKING:
     from pear_jax.runs.checkpoints import Which
@@ -90,11 +90,12 @@ def evaluate(
         store, notes = stores[0], Notes()
         grid, fields = parse_grid(grid or store.grid), scored_fields(predictors, store)
         _check_size(grid, fields, members)
-        truth = States(store, grid, fields)
+        truth = RegriddedStates(store, grid, fields)
         mapped = headline_channels(truth.fields, maps)
         weights = {box.name: box.weights(truth.grid) for box in boxes}
         entrants = enter(predictors, stores, truth, members)
         provenance.check_calendars(entrants, stores)
+        provenance.check_like_training(entrants, notes)
         span = provenance.find_period(entrants, store, period, notes)
 
         steps = (each.predictor.step for each in entrants)
@@ -130,7 +131,7 @@ def evaluate(
 
 
 def _check_hosts_agree(
-    group: HostGroup, contest: Contest, training: States, trained: Period, flags: object
+    group: HostGroup, contest: Contest, training: RegriddedStates, trained: Period, flags: object
 ) -> None:
     """Hosts without a common disk each have copies of their own, and one may be out of date."""
     if group.count == 1:

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
 
+from pear_jax.data.regridded_states import RegriddedStates
 from pear_jax.data.store import Store
 from pear_jax.data.times import Period, usual_step
 from pear_jax.errors import InputError
@@ -19,7 +21,9 @@ from pear_jax.verification.baselines.climatology import (
 )
 from pear_jax.verification.entrants import Entrant
 from pear_jax.verification.notes import Notes
-from pear_jax.verification.states import States
+
+if TYPE_CHECKING:
+    from pear_jax.runs.run import Run
 
 
 def find_period(
@@ -56,9 +60,22 @@ def check_calendars(entrants: Sequence[Entrant], stores: Sequence[Store]) -> Non
             )
 
 
+def check_like_training(entrants: Sequence[Entrant], notes: Notes) -> None:
+    """Hold the states that each run starts from, and its truth, against those that it learned."""
+    for entrant in entrants:
+        if run := entrant.run:
+            # Imported late, as runs need JAX.
+            from pear_jax.runs.likeness import doubts_about
+
+            for store in dict.fromkeys([entrant.inputs.store, entrant.truth.store]):
+                units = {name: store.units(name) for name in run.data.fields.variables}
+                for doubt in doubts_about(run, store.path.name, store.daily_mean, units):
+                    notes.warn(doubt)
+
+
 def training_states(
-    entrants: Sequence[Entrant], truth: States, period: Period, train: str | None
-) -> tuple[States, Period]:
+    entrants: Sequence[Entrant], truth: RegriddedStates, period: Period, train: str | None
+) -> tuple[RegriddedStates, Period]:
     """The training period, and the store with the most of it: the data, or a run's own.
 
     Predictors that are no runs have no such period, so the times before `period` stand in.
@@ -75,8 +92,8 @@ def training_states(
             other = Store.open(path)
             count = chosen.contains(other.times).sum()
             alike = (other.calendar, other.simulated) == (store.calendar, store.simulated)
-            if alike and count > most:
-                best, most = States(other, truth.grid, truth.fields), count
+            if alike and other.daily_mean == store.daily_mean and count > most:
+                best, most = RegriddedStates(other, truth.grid, truth.fields), count
     if train and not most:
         raise InputError(f"{store.path} has no time in {train}.\nChoose another --train.")
     return best, chosen
@@ -84,7 +101,7 @@ def training_states(
 
 def find_climatology(
     entrants: Sequence[Entrant],
-    states: States,
+    states: RegriddedStates,
     train: Period,
     period: Period,
     use_runs: bool,
@@ -97,17 +114,19 @@ def find_climatology(
     step = usual_step(store.times) or 0
     complete = times.size and times[0] - step < train.start and times[-1] + step > train.end
     at_hand = complete or seasonal_hours(times, store.calendar)
-    if use_runs and not at_hand and (recorded := _recorded_mean(entrants, states)) is not None:
+    # An imported run has no mean state.
+    runs = [each.run for each in entrants if each.run and each.run.time_mean.size]
+    if use_runs and not at_hand and (recorded := _recorded_mean(runs, states)) is not None:
         notes.tell(
-            "Climatology is the training mean recorded in the run "
-            f"({train.format(store.calendar)}), without a seasonal or daily cycle: the data "
-            "does not hold the training times."
+            f"Climatology is the training mean recorded in the run {runs[0].name} "
+            f"({runs[0].data.train.format(store.calendar)}), without a seasonal or daily cycle: "
+            "the data does not hold the training times."
         )
         return Climatology.constant(recorded)
     if not times.size:
         notes.warn(
-            "No training times are known, so climatology is the mean of the data itself, which "
-            "flatters it. Name the training period with --train."
+            "The data holds no training times, so climatology is fitted to the data itself, which "
+            "flatters it. Add them, or name others with --train."
         )
         return fit_climatology(states, store.times, group=group)
     if not use_runs and period.contains(times).any():
@@ -124,11 +143,11 @@ def find_climatology(
 
 
 def _recorded_mean(
-    entrants: Sequence[Entrant], states: States
+    runs: Sequence["Run"], states: RegriddedStates
 ) -> Float[np.ndarray, "channel cell"] | None:
     """Each channel from the first run that has it, or None if the runs lack one."""
     mean = np.full((states.fields.size, states.grid.size), np.nan, np.float32)
-    for run in (entrant.run for entrant in reversed(entrants) if entrant.run):
+    for run in reversed(runs):
         channels = run.data.fields.positions_in(states.fields, run.path)
         mean[channels] = regridder(run.data.grid, states.grid)(run.time_mean)
     return mean if np.isfinite(mean).all() else None

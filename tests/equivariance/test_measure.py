@@ -8,31 +8,18 @@ import xarray as xr
 
 from pear_jax.cli.main import main
 from pear_jax.data.store import Store
-from pear_jax.data.times import Period
 from pear_jax.equivariance.measure import measure_equivariance
 from pear_jax.errors import InputError
 from pear_jax.forecasting.trained import load
 from pear_jax.models.equivariant import EquivariantConfig
 from pear_jax.reports.equivariance import summary, write_equivariance
-from pear_jax.runs.checkpoints import Progress
 from pear_jax.runs.config import Config, Forecast
-from pear_jax.runs.weights import shapes_of
-from pear_jax.training.preparation import draft_run, with_statistics
 from tests.toys import GRID, START, tiny_config, waves, write_waves
+from tests.verification.untrained import untrained_run
 
 PERIOD = "2020-01-03T00:00/2020-01-03T12:00"
 TIME = START + 48 * 3600
 PRESSURE = "mean_sea_level_pressure"
-
-
-def random_run(path, config, store):
-    """A run with seeded weights, which spares compiling a training step."""
-    run = with_statistics(draft_run(path, config, store, Period.parse("2020-01-01"), None), store)
-    random, shapes = np.random.default_rng(0), shapes_of(run.abstract_model())
-    weights = {name: 0.3 * random.standard_normal(shapes[name], np.float32) for name in shapes}
-    run.save()
-    run.checkpoints.write(Progress(), {"model": weights})
-    return path
 
 
 @pytest.fixture(scope="module")
@@ -47,7 +34,10 @@ def runs(store, tmp_path_factory):
     inputs = Forecast(history=2, increment=True, forcings=("solar", "position"), noise=1)
     symmetric = Config(EquivariantConfig((4,), (0,)), inputs, variables=(PRESSURE,))
     pear = dataclasses.replace(tiny_config(), forecast=Forecast(step="12h"))
-    return random_run(folder / "pear", pear, store), random_run(folder / "=<b>", symmetric, store)
+    configs = {"pear": pear, "=<b>": symmetric}
+    return [
+        untrained_run(folder / n, store, "2020-01-01", None, c).path for n, c in configs.items()
+    ]
 
 
 @pytest.fixture(scope="module")

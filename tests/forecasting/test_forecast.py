@@ -1,5 +1,6 @@
 import tracemalloc
 
+import healpy
 import jax
 import numpy as np
 import pytest
@@ -61,6 +62,59 @@ def test_the_asked_grid_is_written_with_its_poles(wave_store, tmp_path, loaded_o
         np.testing.assert_equal(written.longitude.values, np.arange(0, 360, 10))
         truth = waves([START + 30 * HOUR], parse_grid(10))[0, 0]
         assert np.std(written[PRESSURE].values.ravel() - truth) < 0.3 * np.std(truth)
+
+
+def packed(states):
+    pressure = ((states[PRESSURE] - 1e5) * 30).round().astype("i2")
+    return states.assign({PRESSURE: pressure.assign_attrs(scale_factor=1 / 30, add_offset=1e5)})
+
+
+def in_ring_order(states):
+    rings = states.isel(cell=healpy.ring2nest(8, np.arange(768))).drop_vars(["cell", "cell_ids"])
+    return rings.assign_coords(crs=states.crs.assign_attrs(indexing_scheme="ring"))
+
+
+DISGUISES = {
+    "hPa": lambda s: s.assign({PRESSURE: (s[PRESSURE] / 100).assign_attrs(units="hPa")}),
+    "short names": lambda s: s.rename({PRESSURE: "msl", "v_component_of_wind": "v"}),
+    "levels in Pa": lambda s: s.assign_coords(level=("level", 100 * s.level.data, {"units": "Pa"})),
+    "reversed": lambda s: s.isel(time=slice(None, None, -1), level=[1, 0]).transpose(),
+    "cftime": lambda s: s.convert_calendar("proleptic_gregorian", use_cftime=True),
+    "packed": packed,
+    "ring": in_ring_order,
+}
+
+
+@pytest.mark.parametrize("disguise", DISGUISES)
+def test_a_dataset_is_read_as_ingest_reads_a_file(predictor, states, disguise):
+    given = DISGUISES[disguise](states)
+    before = given.copy(deep=True)
+    xr.testing.assert_allclose(predictor(given), predictor(states), rtol=1e-6, atol=1e-3)
+    xr.testing.assert_identical(given, before)
+
+
+def test_a_dataset_that_contradicts_its_unit_is_refused_until_the_unit_is_stated(predictor, states):
+    wrong = states.assign({PRESSURE: (states[PRESSURE] / 100).assign_attrs(units="Pa")})
+    with pytest.raises(InputError, match="contradicts its unit"):
+        predictor(wrong)
+    found = predictor(wrong, units={PRESSURE: "hPa"})
+    xr.testing.assert_allclose(found, predictor(states), rtol=1e-6, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({}, "Starting from 2020-01-10T18:00, the newest of 40 times in "),
+        ({"start": "2020-01-05"}, "Starting from 2020-01-05T00:00."),
+        ({"end": "2020-01-01"}, "Starting from 3 times, 2020-01-01T06:00 to 2020-01-01T18:00."),
+    ],
+)
+def test_the_start_that_was_taken_is_said(
+    wave_store, tmp_path, loaded_once, caplog, options, message
+):
+    with caplog.at_level("INFO", "pear_jax"):
+        forecast("run", wave_store, tmp_path / "out.nc", lead="6h", **options)
+    assert message in caplog.text
 
 
 def test_members_differ_and_depend_on_the_seed_alone(predictor, states):

@@ -15,11 +15,11 @@ from pear_jax.errors import InputError
 from pear_jax.reports.evaluation import render_report, write_evaluation
 from pear_jax.reports.style import number
 from pear_jax.verification.evaluate import evaluate
+from tests.verification.untrained import untrained_run
 from tests.verification.worlds import (
     TRAIN,
     VALID,
     Damped,
-    as_run,
     make_store,
     red_noise,
     times_from,
@@ -51,7 +51,9 @@ def store(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def written(store, tmp_path_factory):
-    trained = as_run(Damped(AWKWARD), train="2001-01-01/2001-01-07", simulated=True)
+    trained = untrained_run(
+        tmp_path_factory.mktemp("run") / AWKWARD, store, "2001-01-01/2001-01-07"
+    )
     models = [trained, Damped("ensemble", noise=0.6), Damped("failing", offset=float("inf"))]
     places = {"regions": [f"{AWKWARD}=0,90,0,180"], "points": [f"{AWKWARD}=0,0"]}
     scores = evaluate(models, store, VALID, "1d", members=3, **places)

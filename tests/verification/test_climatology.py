@@ -1,16 +1,20 @@
+import shutil
+
 import numpy as np
 import pytest
 
 from pear_jax.data.fields import Fields
+from pear_jax.data.regridded_states import RegriddedStates
 from pear_jax.data.times import DAY, GREGORIAN, HOUR
+from pear_jax.forecasting.trained import load
 from pear_jax.grids import HealpixGrid, LatLonGrid
 from pear_jax.grids.regrid import regridder
 from pear_jax.verification.baselines import climatology, fitting
 from pear_jax.verification.baselines.climatology import fit_climatology, seasonal_hours
 from pear_jax.verification.evaluate import evaluate
-from pear_jax.verification.states import States
 from tests.verification import worlds
-from tests.verification.worlds import VALID, Damped, as_run, make_store, red_noise, times_from
+from tests.verification.untrained import untrained_run
+from tests.verification.worlds import VALID, make_store, red_noise, times_from
 
 GRID, FIELDS = HealpixGrid(1), Fields(("2m_temperature",))
 
@@ -40,7 +44,7 @@ def test_one_year_gives_the_cycle_of_later_years(calendar, year, in_file, monkey
     if in_file:
         monkeypatch.setattr(climatology, "_MEMORY_BYTES", 0)
     store = Cycles(calendar, year, int(year))
-    fitted = fit_climatology(States(store, GRID, FIELDS), store.times)
+    fitted = fit_climatology(RegriddedStates(store, GRID, FIELDS), store.times)
     assert isinstance(fitted.coefficients, np.memmap) == in_file
     for time in times_from("2012-02-27", 12, 31 * DAY + 12 * HOUR, calendar):
         expected = store.value(time) + np.arange(GRID.size)
@@ -49,7 +53,7 @@ def test_one_year_gives_the_cycle_of_later_years(calendar, year, in_file, monkey
 
 def test_under_a_year_gives_the_mean():
     store = Cycles("noleap", 365, 364)
-    fitted = fit_climatology(States(store, GRID, FIELDS), store.times)
+    fitted = fit_climatology(RegriddedStates(store, GRID, FIELDS), store.times)
     assert not fitted.seasonal
     assert fitted.at(0)[0, 0] == pytest.approx(store.value(store.times).mean())
 
@@ -61,7 +65,7 @@ def test_the_fit_is_that_of_least_squares_on_regridded_states(grid, tmp_path, mo
     times = times_from("2001-01-01", 100, 4 * DAY + 12 * HOUR)
     values = (1e5 + 1e3 * random.normal(size=(100, fields.size, source.size))).astype("f4")
     store = make_store(tmp_path / "s.zarr", times, values, source)
-    fitted = fit_climatology(States(store, grid, fields), times)
+    fitted = fit_climatology(RegriddedStates(store, grid, fields), times)
     for first in (0, 1):
         angles = 2 * np.pi * np.outer(times[first::2] / (365.2425 * DAY), [1, 2, 3, 4])
         design = np.column_stack([np.ones(50), np.cos(angles), np.sin(angles)])
@@ -85,10 +89,13 @@ def test_it_comes_from_training_times_wherever_they_are(tmp_path):
     states[:20] += 10
     whole = make_store(tmp_path / "whole.zarr", times, states)
     late = make_store(tmp_path / "late.zarr", times[18:], states[18:])
+    run = load(untrained_run(tmp_path / "run", whole))
 
-    bias, notices = climatology_bias(as_run(Damped(), time_mean=300), whole)
-    assert bias == pytest.approx(10, abs=0.2) and "training mean" in notices
-    recorded = as_run(Damped(), time_mean=300, store=str(whole.path))
-    assert climatology_bias(recorded, late)[0] == pytest.approx(bias)
-    bias, notices = climatology_bias(as_run(Damped(), 300, str(tmp_path / "moved.zarr")), late)
-    assert bias == pytest.approx(20, abs=0.2) and "recorded in the run" in notices
+    bias, notices = climatology_bias(run, whole)
+    assert bias == pytest.approx(10, abs=0.2) and "Climatology is the training mean (" in notices
+    # Emptied of its warmth, the store tells apart what is read from it and what the run recorded.
+    make_store(whole.path, times, red_noise(60), overwrite=True)
+    assert climatology_bias(run, late)[0] == pytest.approx(bias - 10, abs=1e-3)
+    shutil.rmtree(whole.path)
+    recorded, notices = climatology_bias(run, late)
+    assert recorded == pytest.approx(bias, abs=1e-3) and "recorded in the run" in notices

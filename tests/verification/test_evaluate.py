@@ -5,11 +5,13 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from pear_jax.data import regridded_states as states_module
 from pear_jax.data.fields import PEAR_FIELDS, Fields
 from pear_jax.errors import InputError
+from pear_jax.forecasting.trained import load
 from pear_jax.grids import HealpixGrid, LatLonGrid
-from pear_jax.verification import states as states_module
 from pear_jax.verification.evaluate import evaluate
+from tests.verification.untrained import untrained_run
 from tests.verification.worlds import (
     FIELDS,
     GRID,
@@ -18,7 +20,6 @@ from tests.verification.worlds import (
     VALID,
     Damped,
     Fragile,
-    as_run,
     make_store,
     red_noise,
     times_from,
@@ -83,13 +84,13 @@ def test_a_lead_past_the_data_is_cut_with_a_warning(store):
     assert not quick(Damped(), store, lead="26h").warnings
 
 
-def test_the_period_defaults_to_validation_and_training_is_warned_of(store):
-    run = as_run(Damped(), valid="2001-01-10/2001-01-11")
+def test_the_period_defaults_to_validation_and_training_is_warned_of(store, tmp_path):
+    run = load(untrained_run(tmp_path / "run", store, valid="2001-01-10/2001-01-11"))
     found = quick(run, store, None)
-    assert counts(found)[0] == 7 and not found.warnings
-    assert "overlaps the training period of damped" in quick(run, store, TRAIN).warnings
+    assert counts(found, "run")[0] == 7 and not found.warnings
+    assert "overlaps the training period of run" in quick(run, store, TRAIN).warnings
     assert "overlaps --train" in quick(Damped(), store, train=VALID).warnings
-    elsewhere = as_run(Damped(), valid="2019")
+    elsewhere = untrained_run(tmp_path / "elsewhere", store, valid="2019")
     assert quick(elsewhere, store, None).period.startswith("2001-01-06T00:00/")
 
 
@@ -98,13 +99,13 @@ def test_a_failed_forecast_is_reported_and_not_averaged_away(store, failure):
     class Failing(Damped):
         def rollout(self, states, times, steps, **options):
             for step, state in enumerate(super().rollout(states, times, steps)):
-                if step == 2 and times[0] == store.times[25]:
+                if step == 2 and store.times[25] in times:
                     if isinstance(failure, Exception):
                         raise failure
-                    state[0, 0, 0, 7] = failure
+                    state[times == store.times[25], 0, 0, 7] = failure
                 yield state
 
-    found = evaluate([Failing("failing"), Damped()], store, VALID, "18h", batch_size=1)
+    found = evaluate([Failing("failing"), Damped()], store, VALID, "18h")
     own = found.sel(model="failing", field="2m_temperature")
     assert own.nonfinite.values.tolist() == [0, 0, 1]
     assert own.mae[:2].notnull().all() and own.mae[2].isnull().all()
@@ -238,7 +239,7 @@ def test_bad_input_is_named(store, options, message):
 
 
 def test_states_asked_for_out_of_turn_are_right_and_the_last_can_be_kept(store, reads):
-    states, expected = states_module.States(store, GRID, FIELDS), red_noise(60)
+    states, expected = states_module.RegriddedStates(store, GRID, FIELDS), red_noise(60)
     states.keep(2)
     states.expect(store.times[[0, 1, 2, 1]].tolist())
     for index in (2, 7, 1, 0, 1, 1, 0, 7):

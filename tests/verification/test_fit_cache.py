@@ -7,6 +7,7 @@ import xarray as xr
 import zarr
 
 from pear_jax.data.fields import Fields
+from pear_jax.data.regridded_states import RegriddedStates
 from pear_jax.data.store import Store
 from pear_jax.data.store_writer import StoreWriter
 from pear_jax.data.times import Period
@@ -14,7 +15,6 @@ from pear_jax.grids import LatLonGrid
 from pear_jax.verification.baselines import fit_cache
 from pear_jax.verification.baselines.climatology import Climatology, fit_climatology
 from pear_jax.verification.baselines.ridge import fit_ridge
-from pear_jax.verification.states import States
 from tests.verification.worlds import FIELDS, GRID, make_store, red_noise, times_from
 
 pytestmark = pytest.mark.usefixtures("empty_cache")
@@ -27,7 +27,7 @@ def path(tmp_path):
 
 
 def mean(path, times=TIMES, grid=GRID, fields=FIELDS):
-    return fit_climatology(States(Store.open(path), grid, fields), times).at(0)
+    return fit_climatology(RegriddedStates(Store.open(path), grid, fields), times).at(0)
 
 
 def assert_mean(found, values):
@@ -118,7 +118,7 @@ def test_the_entries_used_longest_ago_make_room(path, empty_cache, reads, monkey
 
 
 def test_ridge_is_kept_for_its_own_settings_and_climatology(path, empty_cache, reads):
-    states, period = States(Store.open(path), GRID, FIELDS), Period(TIMES[0], TIMES[-1])
+    states, period = RegriddedStates(Store.open(path), GRID, FIELDS), Period(TIMES[0], TIMES[-1])
     seasonal = Climatology(np.ones((1, 9, 3, GRID.size), "f4"), np.zeros(1, int), "noleap")
     settings = [{}, {"history": 1}, {"penalty": 1.0}, {"climatology": seasonal}]
 

@@ -1,14 +1,13 @@
 """Tiny stores and predictors whose scores are known."""
 
 from dataclasses import dataclass
-from types import SimpleNamespace
 
 import numpy as np
 
 from pear_jax.data.fields import Fields
 from pear_jax.data.store import Store
 from pear_jax.data.store_writer import write_store
-from pear_jax.data.times import GREGORIAN, HOUR, Period, parse_time
+from pear_jax.data.times import GREGORIAN, HOUR, parse_time
 from pear_jax.forecasting.predictor import Predictor
 from pear_jax.grids import Grid, HealpixGrid
 
@@ -74,19 +73,3 @@ class Fragile(Damped):
                 if step == limit and self.times[index] in times:
                     raise FloatingPointError(f"start {index} blew up")
             yield state
-
-
-def as_run(predictor, time_mean=280.0, store=None, train=TRAIN, valid=VALID, simulated=False):
-    """Give a predictor the record of a run, without training anything."""
-    data = SimpleNamespace(
-        grid=predictor.grid,
-        fields=predictor.fields,
-        calendar=GREGORIAN,
-        train=Period.parse(train),
-        valid=Period.parse(valid),
-        simulated=simulated,
-        store=store,
-    )
-    mean = np.full((predictor.fields.size, predictor.grid.size), time_mean, np.float32)
-    predictor.run = SimpleNamespace(data=data, time_mean=mean, path=predictor.name)
-    return predictor

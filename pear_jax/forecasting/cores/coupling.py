@@ -1,5 +1,6 @@
 """A core joined to a run's grid: restriction, integration and prolongation."""
 
+import itertools
 from collections.abc import Iterator
 from functools import partial
 
@@ -91,13 +92,17 @@ class CoupledCore(Predictor):
             yield np.repeat((states[:, -1] + np.stack(changes))[:, None], members, axis=1)
 
     def _changes(self, start: CoreState) -> Iterator[CoreState]:
-        """The change since the start, after each step."""
+        """The change since the start, after each step; NaN once the core has blown up."""
         arrays = jnp if self.core.traceable else np
         state = self.core.encode(start)
         # A copy, as a core may work in place.
         origin = arrays.array(self.core.decode(state))
         while True:
-            state = self.core.advance(state)
+            try:
+                state = self.core.advance(state)
+            except FloatingPointError:
+                # Raised inside a compiled step, it would end every forecast of the batch.
+                yield from itertools.repeat(arrays.full_like(origin, np.nan))
             now = self.core.decode(state)
             yield arrays.where(self._is_calm(now), now - origin, np.nan)
 

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float, Int
 
-from pear_jax.data.store import is_simulated
+from pear_jax.data.store import holds_daily_means, is_simulated
 from pear_jax.grids import Order
 from pear_jax.ingestion.readers import cf_axes
 from pear_jax.ingestion.readers.blocks import Blocks, FieldReader
@@ -63,6 +63,7 @@ def add_dataset(
 ) -> None:
     """`dataset` is opened without decoding times. With its `file`, it need not stay open."""
     contents.simulated |= is_simulated(dataset)
+    contents.daily_mean |= holds_daily_means(dataset.attrs)
     bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
     meant = meanings(dataset, contents.rename)
     for key, array in dataset.items():

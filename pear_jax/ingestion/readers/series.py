@@ -98,6 +98,8 @@ class Contents:
     formats: dict[str, str] = field(default_factory=dict)
     """By source."""
     simulated: bool = False
+    daily_mean: bool = False
+    """Whether a source is marked as holding daily means, as a store or a forecast is."""
     blocks: Blocks = field(default_factory=dict)
     downloads: list[str] = field(default_factory=list)
     """The sources that were copied to this machine."""

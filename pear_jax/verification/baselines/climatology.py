@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from pear_jax.data.fields import Fields
+from pear_jax.data.regridded_states import RegriddedStates
 from pear_jax.data.times import DAY, GREGORIAN, HOUR, usual_step, year_fraction
 from pear_jax.forecasting.host_group import ALONE, HostGroup
 from pear_jax.verification.baselines import fit_cache, fitting
-from pear_jax.verification.states import States
 
 HARMONICS = 4
 """Annual harmonics kept. A plain mean of each calendar day would keep that day's weather."""
@@ -50,7 +50,7 @@ class Climatology:
 
 
 def fit_climatology(
-    states: States,
+    states: RegriddedStates,
     times: Int[np.ndarray, "time"],
     *,
     hourly_means: bool = False,
@@ -102,7 +102,7 @@ def _annual_terms(times: Int[np.ndarray, "time"], calendar: str) -> Float[np.nda
 
 
 def _least_squares(
-    states: States,
+    states: RegriddedStates,
     fields: Fields,
     times: Int[np.ndarray, "time"],
     terms: int,

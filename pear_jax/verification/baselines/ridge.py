@@ -14,6 +14,7 @@ import scipy.fft
 from jaxtyping import Complex, Float, Int
 
 from pear_jax.data.fields import Fields
+from pear_jax.data.regridded_states import RegriddedStates
 from pear_jax.data.times import Period, find_sequences, format_duration, usual_step
 from pear_jax.errors import InputError
 from pear_jax.forecasting.host_group import ALONE, HostGroup
@@ -21,7 +22,6 @@ from pear_jax.forecasting.predictor import Predictor
 from pear_jax.grids import Grid, HealpixGrid
 from pear_jax.verification.baselines import fit_cache, fitting
 from pear_jax.verification.baselines.climatology import Climatology, fit_climatology
-from pear_jax.verification.states import States
 
 
 @dataclass(eq=False)
@@ -59,7 +59,7 @@ class Ridge(Predictor):
 
 
 def fit_ridge(
-    states: States,
+    states: RegriddedStates,
     train: Period,
     history: int = 2,
     step: int | None = None,
@@ -97,7 +97,7 @@ def fit_ridge(
 
 
 def _regress(
-    states: States,
+    states: RegriddedStates,
     fields: Fields,
     sequences: Int[np.ndarray, "sample history+1"],
     climatology: Climatology,

@@ -9,19 +9,22 @@ from jaxtyping import Float, Int
 from pear_jax.data.fields import Fields
 from pear_jax.data.store import Store
 from pear_jax.grids import Grid
-from pear_jax.grids.regrid import regridder
+from pear_jax.grids.regrid import Method, regridder
 
 _CACHE_BYTES = 4 * 2**30
 """316 states of 69 fields at nside 64."""
 
 
-class States:
-    """Keeps states that will be asked for again, as many leads verify against one time."""
+class RegriddedStates:
+    """The initial states of forecasts, and the truths that they are scored against.
 
-    def __init__(self, store: Store, grid: Grid, fields: Fields) -> None:
+    Keeps states that will be asked for again, as many leads verify against one time.
+    """
+
+    def __init__(self, store: Store, grid: Grid, fields: Fields, method: Method = "auto") -> None:
         fields.positions_in(store.fields, store.path)
         self.store, self.grid, self.fields = store, grid, fields
-        self._regrid = None if store.grid == grid else regridder(store.grid, grid)
+        self._regrid = None if store.grid == grid else regridder(store.grid, grid, method)
         self._kept: dict[int, np.ndarray] = {}
         self._allowance = _CACHE_BYTES // (4 * fields.size * grid.size)
         self._spare = 0

@@ -1,20 +1,13 @@
-"""Keeping runs that learned daily means apart from instantaneous states, and the reverse."""
+"""Whether states are of the kind that a run learned: daily means or not, and in its units."""
 
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
 
 from pear_jax.data.store import Store
 from pear_jax.data.times import DAY
+from pear_jax.data.variables import VARIABLES
 from pear_jax.errors import InputError
 from pear_jax.runs.run import Run
-
-DAILY_MEAN_ATTRS = {"sampling": "daily mean"}
-
-
-def holds_daily_means(attrs: Mapping[str, Any]) -> bool:
-    """By the attributes of a store or a dataset."""
-    return DAILY_MEAN_ATTRS.items() <= attrs.items()
 
 
 def kind_of_states(daily_mean: bool) -> str:
@@ -32,15 +25,28 @@ def trained_on_daily_means(run: Run) -> bool | None:
         with suppress(InputError, OSError):
             store = Store.open(data.store)
             if store.grid == data.grid and data.train.contains(store.times).any():
-                return holds_daily_means(store.attrs)
+                return store.daily_mean
     return None
 
 
-def check_daily_means(run: Run, source: object, given: bool | None) -> str | None:
-    """Refuse states of the other kind, and return a warning if they may be.
+def doubts_about(
+    run: Run, source: str, daily_mean: bool | None, units: Mapping[str, str]
+) -> list[str]:
+    """Refuse states that are surely of another kind, and return warnings if they may be.
 
-    `given` is whether `source` holds daily means, or None if it does not say.
+    `daily_mean` is None if `source` does not say. `units` are by variable.
     """
+    learned = dict(zip(run.data.fields.variables, run.data.units, strict=False))
+    doubts = [
+        f"{source} gives {name} in {given!r}, and {run.name} learned it in {learned[name]!r}. "
+        "Only variables of the table are converted."
+        for name, given in units.items()
+        if name not in VARIABLES and given and learned.get(name) not in (None, "", given)
+    ]
+    return [*filter(None, [_check_daily_means(run, source, daily_mean)]), *doubts]
+
+
+def _check_daily_means(run: Run, source: str, given: bool | None) -> str | None:
     trained = trained_on_daily_means(run)
     if trained is None:
         doubt = f"{source} holds daily means, and {run.name} does not record that it learned such."
@@ -55,6 +61,7 @@ def check_daily_means(run: Run, source: object, given: bool | None) -> str | Non
         raise InputError(
             f"{run.path} was trained on {kind_of_states(trained)}, and {source} holds "
             f"{kind_of_states(given)}.\nGive a store that `pear ingest` made "
-            f"{'with' if trained else 'without'} --daily-mean."
+            f"{'with' if trained else 'without'} --daily-mean. Files that hold daily means "
+            "already need that flag too."
         )
     return None
