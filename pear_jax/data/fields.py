@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Float
 
+from pear_jax.data.mirror_signs import assumed_mirror_sign
 from pear_jax.data.variables import split_level
 from pear_jax.errors import InputError
 
@@ -45,9 +46,8 @@ class Fields:
     @property
     def mirror_signs(self) -> Float[np.ndarray, "channel"]:
         """When north and south swap, northward components and the sense of rotation reverse."""
-        odd = ("v_component", "northward", "vorticity", "streamfunction")
-        signs = [-1 if any(word in name for word in odd) else 1 for name, _ in self.channels]
-        return np.array(signs, np.float32)
+        signs = {name: assumed_mirror_sign(name) for name in self.variables}
+        return np.array([signs[name] for name, _ in self.channels], np.float32)
 
     def span(self, variable: str) -> slice:
         """The channels that hold `variable`."""

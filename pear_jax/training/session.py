@@ -15,6 +15,7 @@ from pear_jax.runs.mesh import make_mesh
 from pear_jax.runs.run import Run, TrainingData, is_run
 from pear_jax.storage import Location, PathLike, check_writable, locate
 from pear_jax.training import folder
+from pear_jax.training.augmentation import check_mirror
 from pear_jax.training.configs import load_config
 from pear_jax.training.host_checks import check_hosts_agree, check_hosts_share
 from pear_jax.training.loop import Trainer
@@ -49,6 +50,7 @@ def train(
         saved = decided_by_first_host(lambda: None if overwrite else _resumable_data(path))
         draft = draft_run(path, config, store, *_periods(store, train, valid, saved))
         check_hosts_agree(draft, store)
+        check_mirror(draft, resuming=bool(saved))
         blocks = task_for(draft).cell_blocks()
         mesh = make_mesh(config.execution, config.training.batch_size, blocks)
 
