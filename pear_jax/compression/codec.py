@@ -39,7 +39,8 @@ def autoencoder_config(run: Run) -> AutoencoderConfig:
 
 def field_offset(run: Run) -> Float[np.ndarray, "channel #cell"]:
     """What is taken from a state before it is scaled."""
-    return run.time_mean if autoencoder_config(run).anomalies else run.statistics.centre[:, None]
+    anomalies = autoencoder_config(run).anomalies
+    return run.reference_mean if anomalies else run.statistics.centre[:, None]
 
 
 class Codec:

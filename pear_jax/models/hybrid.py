@@ -54,13 +54,19 @@ class HybridConfig(ModelConfig):
         return self.corrector.random_in_training
 
     def build(self, signature: Signature, rngs: nnx.Rngs) -> "Hybrid":
-        """The corrector sees the core's change as one more state."""
-        widened = dataclasses.replace(
-            signature,
-            surface_in=signature.surface_in + signature.surface_out,
-            upper_in=signature.upper_in + signature.upper_out,
-        )
-        return Hybrid(self.corrector.build(widened, rngs), signature.channels_out)
+        return Hybrid(self.corrector.build(_with_change(signature), rngs), signature.channels_out)
+
+    def inputs_after_surface(self, signature: Signature) -> int:
+        return self.corrector.inputs_after_surface(_with_change(signature))
+
+
+def _with_change(signature: Signature) -> Signature:
+    """The corrector sees the core's change as one more state."""
+    return dataclasses.replace(
+        signature,
+        surface_in=signature.surface_in + signature.surface_out,
+        upper_in=signature.upper_in + signature.upper_out,
+    )
 
 
 class Hybrid(nnx.Module):

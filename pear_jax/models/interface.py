@@ -73,6 +73,13 @@ class ModelConfig(abc.ABC):
         compute in the inputs' dtype.
         """
 
+    def inputs_after_surface(self, signature: Signature) -> int:
+        """How many rows follow the surface's, in weights that read the inputs.
+
+        `init_from` puts the rows of added forcings and noise before these.
+        """
+        return 0
+
     def cell_blocks(self, grid: Grid) -> int:
         """Into how many equal blocks the cell axis can be cut, to spread a sample over devices."""
         return 1

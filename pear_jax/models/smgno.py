@@ -50,6 +50,9 @@ class SmgnoConfig(ModelConfig):
     def build(self, signature: Signature, rngs: nnx.Rngs) -> "Smgno":
         return Smgno(self, signature, rngs)
 
+    def inputs_after_surface(self, signature: Signature) -> int:
+        return signature.upper_in * signature.levels
+
     def grids(self, grid: Grid) -> list[LatLonGrid]:
         """From fine to coarse. A Gaussian grid stands in for one that cannot be halved."""
         factor, rows = 2**self.coarsenings, resolved_degree(grid) + 1

@@ -105,6 +105,8 @@ class Run:
     """As recorded, the parent first. `ancestry.ancestors_of` also finds those of format 1."""
     format_version: int = FORMAT_VERSION
     """Of the record that was opened."""
+    inherited_mean: Float[np.ndarray, "channel cell"] | None = None
+    """The mean state that an ancestor's weights learned beside, if they used one."""
 
     @classmethod
     def open(cls, path: "PathLike | Run") -> "Run":
@@ -126,8 +128,11 @@ class Run:
             statics, time_mean = arrays.pop("statics"), arrays.pop("time_mean")
             config, data = from_settings(record["config"]), TrainingData.from_dict(record["data"])
             ancestors = tuple(map(Ancestor.from_dict, record.get("ancestors", ())))
-            statistics, version = Statistics(**arrays), record["format_version"]
-            return cls(path, config, data, statistics, statics, time_mean, ancestors, version)
+            version, inherited = record["format_version"], arrays.pop("inherited_mean", None)
+            scaling = Statistics(**arrays)
+            return cls(
+                path, config, data, scaling, statics, time_mean, ancestors, version, inherited
+            )
         except InputError:
             raise
         except (ValueError, KeyError, TypeError, EOFError, FileNotFoundError, BadZipFile) as error:
@@ -136,6 +141,8 @@ class Run:
     def save(self) -> None:
         """Write all but the checkpoints. The record comes last, as it marks a folder as a run."""
         arrays = vars(self.statistics) | {"statics": self.statics, "time_mean": self.time_mean}
+        if self.inherited_mean is not None:
+            arrays["inherited_mean"] = self.inherited_mean
         np.savez(archive := io.BytesIO(), allow_pickle=False, **arrays)
         write_whole(self.path / _ARRAYS, archive.getvalue())
         record = {
@@ -154,10 +161,15 @@ class Run:
     def checkpoints(self) -> Checkpoints:
         return Checkpoints(self.path / "checkpoints")
 
+    @property
+    def reference_mean(self) -> Float[np.ndarray, "channel cell"]:
+        """The mean state that the network is given, or encodes departures from."""
+        return self.time_mean if self.inherited_mean is None else self.inherited_mean
+
     @cached_property
     def forcings(self) -> Forcings:
-        data, names = self.data, self.config.forecast.forcings
-        mean = self.statistics.normalise(self.time_mean) if "mean" in names else self.time_mean
+        data, names, mean = self.data, self.config.forecast.forcings, self.reference_mean
+        mean = self.statistics.normalise(mean) if "mean" in names else mean
         return Forcings(data.grid, names, data.calendar, self.statics, data.fields, mean)
 
     @property

@@ -3,7 +3,6 @@
 import dataclasses
 import hashlib
 import itertools
-import logging
 import math
 
 import jax
@@ -16,17 +15,14 @@ from pear_jax.data.store import Store
 from pear_jax.data.times import DAY, Period, format_duration, parse_duration, usual_step
 from pear_jax.errors import InputError
 from pear_jax.progress import progress_bar, track
-from pear_jax.runs.ancestry import descended_from
 from pear_jax.runs.config import Config
 from pear_jax.runs.hosts import check_hosts, decided_by_first_host, shared_among_hosts
 from pear_jax.runs.run import Run, TrainingData
-from pear_jax.runs.weights import assemble, weights_of
 from pear_jax.storage import Location
+from pear_jax.training.inheritance import inherit, with_weights_of
 from pear_jax.training.tasks import Task, task_for
 
 _FINGERPRINT_BYTES = 2**28
-
-_log = logging.getLogger(__name__)
 
 
 def draft_run(
@@ -78,45 +74,21 @@ def with_statistics(run: Run, store: Store) -> Run:
     Inherited weights keep the scaling that they learned under.
     """
     data, source = run.data, run.config.training.init_from
-    inherited = Run.open(source) if source else None
-    if inherited and (inherited.data.fields, inherited.data.step) != (data.fields, data.step):
-        raise InputError(
-            f"{source} was trained on other variables, levels or another step.\n"
-            "Start from a run that shares them, or drop training.init_from."
-        )
-    run = descended_from(run, inherited) if inherited else run
+    run = inherit(run, Run.open(source)) if source else run
     indices = np.flatnonzero(data.train.contains(store.times))
     survey = Survey(store, data.fields, indices, data.step, run.config.scaling)
     statistics, time_mean = _surveyed(survey, indices.size)
-    statistics = inherited.statistics if inherited else statistics
+    statistics = run.statistics if source else statistics
     return dataclasses.replace(run, statistics=statistics, time_mean=time_mean)
 
 
 def initial_model(task: Task) -> nnx.Module:
     """Seeded weights, or those of `training.init_from`."""
-    config = task.run.config
-    model = task.initial_model(nnx.Rngs(config.training.seed))
-    if not config.training.init_from:
-        return model
-    source = Run.open(config.training.init_from)
-    learned, weights = source.checkpoints.read_weights("latest"), weights_of(model)
-    # Noise comes last among the inputs, so adding it only lengthens the first layer.
-    adds_noise = config.forecast.noise > source.config.forecast.noise
-    for name, fresh in weights.items():
-        old = learned.get(name)
-        if old is not None and old.shape == fresh.shape:
-            weights[name] = old
-        elif old is not None and adds_noise and np.less_equal(old.shape, fresh.shape).all():
-            weights[name] = fresh.at[tuple(map(slice, old.shape))].set(old)
-        elif old is None and adds_noise and "noise" in name:
-            continue
-        else:
-            raise InputError(
-                f"{source.path} has no weights of shape {fresh.shape} for {name}.\n"
-                "Use the same model settings, or drop training.init_from."
-            )
-    _log.info("Starting from the weights of %s.", source.path)
-    return assemble(model, weights)
+    recipe = task.run.config.training
+    model = task.initial_model(nnx.Rngs(recipe.seed))
+    return (
+        with_weights_of(Run.open(recipe.init_from), model, task.run) if recipe.init_from else model
+    )
 
 
 def _surveyed(survey: Survey, times: int) -> tuple[Statistics, np.ndarray]:

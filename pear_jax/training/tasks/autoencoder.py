@@ -48,6 +48,10 @@ class AutoencoderTask(Task):
         refuse_forecast_settings(run)
         self.config = cast(AutoencoderConfig, run.config.model)
 
+    @property
+    def uses_mean(self) -> bool:
+        return self.config.anomalies
+
     def initial_model(self, rngs: nnx.Rngs) -> nnx.Module:
         model, config = super().initial_model(rngs), self.config
         fitted = isinstance(config, FieldSpaceConfig) and config.overlap

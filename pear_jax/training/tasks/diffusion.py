@@ -54,6 +54,15 @@ class DiffusionTask(Task):
     def sequence_length(self, stage: Stage) -> int:
         return self.config.window
 
+    def check_parent(self, parent: Run) -> None:
+        theirs = Run.open(parent.path / AUTOENCODER_FOLDER)
+        before, now = (run.checkpoints.read_weights("latest") for run in (theirs, self._source))
+        if before.keys() != now.keys() or not all(np.array_equal(before[n], now[n]) for n in now):
+            raise InputError(
+                f"{parent.path} learned other codes than those of {self._source.path}.\n"
+                f"Pass --set model.autoencoder={theirs.path}, or drop training.init_from."
+            )
+
     def initial_model(self, rngs: nnx.Rngs) -> nnx.Module:
         decided_by_first_host(self._copy_autoencoder)
         model, data = cast(Denoiser, super().initial_model(rngs)), self.run.data

@@ -24,6 +24,14 @@ class Task(abc.ABC):
     def initial_model(self, rngs: nnx.Rngs) -> nnx.Module:
         return self.run.config.model.build(self.run.signature, rngs)
 
+    @property
+    def uses_mean(self) -> bool:
+        """Whether what the network sees depends on the run's mean state."""
+        return "mean" in self.run.config.forecast.forcings
+
+    def check_parent(self, parent: Run) -> None:  # noqa: B027
+        """Refuse `init_from` for a reason that the settings do not show."""
+
     def cell_blocks(self) -> int:
         """Into how many blocks the cells can be cut, if the loss works on a part of the globe."""
         return 1
