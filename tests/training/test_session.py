@@ -3,6 +3,7 @@ import logging
 import resource
 import shutil
 
+import jax
 import numpy as np
 import pytest
 
@@ -12,6 +13,7 @@ from pear_jax.runs.checkpoints import Progress
 from pear_jax.runs.config import Stage
 from pear_jax.runs.run import Run
 from pear_jax.runs.settings import override
+from pear_jax.runs.weights import weights_of
 from pear_jax.training import folder
 from pear_jax.training.periods import choose_periods
 from pear_jax.training.preparation import draft_run, initial_model
@@ -94,9 +96,13 @@ def test_bfloat16_stays_near_float32_and_keeps_float32_weights(plain, wave_store
 
 def test_muon_learns_an_ensemble_from_another_runs_weights(plain, wave_store, tmp_path):
     changes = ("optimiser=muon", "loss=crps", "noise=2", "clip_norm=1", "valid_samples=0")
-    config = tiny_config(*changes, "steps=10", f"init_from={plain.path}")
+    config = tiny_config(*changes, "steps=10", "seed=1", f"init_from={plain.path}")
     history = losses(train(config, wave_store, tmp_path / "run").path)
-    assert history[-1] < history[0] < losses(plain.path)[0]
+    assert history[-1] < history[0]
+    # The seeds differ, so weights that were drawn afresh would be unrelated to the parent's.
+    name = "embed_upper/linear/kernel"
+    kernels = [final_weights(run)["model"][name].ravel() for run in (plain.path, tmp_path / "run")]
+    assert np.corrcoef(kernels)[0, 1] > 0.9
 
 
 def test_weights_of_another_shape_are_not_inherited(plain, wave_store, tmp_path):
@@ -106,10 +112,21 @@ def test_weights_of_another_shape_are_not_inherited(plain, wave_store, tmp_path)
         initial_model(task)
 
 
-def test_the_best_checkpoint_is_that_of_the_lowest_validation_loss(plain):
-    scored = {row["step"]: row["valid_loss"] for row in rows(plain.path) if "valid_loss" in row}
-    assert list(scored) == [4, 8, 12]
-    assert plain.checkpoints.read_latest()[0].best_step == min(scored, key=scored.get)
+def test_the_best_checkpoint_is_that_of_the_lowest_validation_loss(tmp_path):
+    def reverse(states):
+        """In the validation times the wave flips at each step, so learning raises that loss."""
+        states[37::2] = 2 * states.mean(axis=(0, 2), keepdims=True) - states[37::2]
+
+    store, path = write_waves(tmp_path / "flipping.zarr", change=reverse), tmp_path / "run"
+    train(tiny_config("steps=4"), store, path)
+    early = final_weights(path)["model"]
+    run = train(tiny_config("steps=16", "validate_every=4"), store, path)
+    scored = {row["step"]: row["valid_loss"] for row in rows(path) if "valid_loss" in row}
+    assert list(scored) == [4, 8, 12, 16]
+    assert min(scored, key=scored.get) == 4
+    assert run.checkpoints.steps() == [4, 12, 16]
+    for which, expected in (("best", early), ("latest", final_weights(path)["model"])):
+        np.testing.assert_equal(jax.device_get(weights_of(run.model(which))), expected)
 
 
 def test_changed_settings_or_data_are_named(copy, wave_store, tmp_path):
@@ -127,7 +144,10 @@ def test_changed_settings_or_data_are_named(copy, wave_store, tmp_path):
 
 def test_a_store_with_later_times_still_resumes(plain, copy, tmp_path):
     longer = write_waves(tmp_path / "longer.zarr", range(60))
+    shutil.rmtree(copy / "checkpoints/12")
     resumed = train(plain.config, longer, copy)
+    assert rows(copy) == rows(plain.path)
+    np.testing.assert_equal(final_weights(copy), final_weights(plain.path))
     assert (resumed.data.train, resumed.data.valid) == (plain.data.train, plain.data.valid)
 
 
