@@ -5,11 +5,13 @@ user's script again in each worker. These are fresh interpreters that import onl
 """
 
 import os
+import pickle
 import socket
 import subprocess
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
 from multiprocessing.connection import Connection
 from queue import SimpleQueue
@@ -54,12 +56,14 @@ class _Process:
                 process_group=0,  # Ctrl-C is for the parent, which then ends its workers.
             )
         self._job, self._connection = job, Connection(ours.detach())
+        self._sending, self._receiving = threading.Lock(), threading.Lock()
 
         def prepare() -> None:
             with suppress(EOFError, OSError):  # Its first task will report that it has ended.
                 self._connection.send(job)
                 self._connection.recv()
             when_ready(self._run)
+            when_ready(self._run)  # Its next task is there when it ends one.
 
         self._preparing = threading.Thread(target=prepare, daemon=True)
         self._preparing.start()
@@ -72,14 +76,23 @@ class _Process:
 
     def _run(self, task: Task) -> list[Outcome]:
         try:
-            self._connection.send_bytes(self._job.pack(task))
-            return self._connection.recv()
+            return self._exchange(self._job.pack(task))
         except (EOFError, OSError):
             sources = {series.source for group in task[0].series.values() for series in group}
             raise InputError(
                 f"a worker ended with code {self._process.wait()} while reading {min(sources)}, "
                 "perhaps for lack of memory.\nRun the same command with fewer --workers to go on."
             ) from None
+
+    def _exchange(self, task: bytes) -> list[Outcome]:
+        """Send a task and wait for its answer, which comes after those of earlier tasks."""
+        with self._sending:
+            self._connection.send_bytes(task)
+            self._receiving.acquire()
+        try:
+            return self._connection.recv()
+        finally:
+            self._receiving.release()
 
 
 def _serve(connection: Connection) -> None:
@@ -89,8 +102,10 @@ def _serve(connection: Connection) -> None:
         job: Job = connection.recv()
         job.recipe.regridders(job.layouts[0])
         connection.send("ready")
+        sender = ThreadPoolExecutor(1)  # The parent is busy too, and slow to take an answer.
         while True:
-            connection.send(job.run_packed(connection.recv_bytes()))
+            outcomes = job.run_packed(connection.recv_bytes())
+            sender.submit(connection.send_bytes, pickle.dumps(outcomes, protocol=5))
 
 
 def _exit_with_parent() -> None:
