@@ -3,7 +3,7 @@
 import re
 
 from pear_jax.data.units import SPEED, Unit, find_unit
-from pear_jax.data.variables import lookup
+from pear_jax.data.variables import lookup, split_level
 
 # WeatherBench 2's, ECMWF's and CMIP's names for variables that the table lacks.
 _REVERSED = re.compile(
@@ -36,7 +36,7 @@ def mirror_sign(name: str, units: str = "") -> int | None:
     None if the name or the units suggest a vector, and neither the table nor a name in the manner
     of CF or WeatherBench 2 says which way it points.
     """
-    name = name.lower()
+    name = split_level(name)[0].lower()
     if variable := lookup(name):
         return variable.mirror_sign
     if _REVERSED.fullmatch(name):

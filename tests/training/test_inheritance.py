@@ -61,17 +61,10 @@ def parent(store):
     return with_weights(prepared(store.path.with_name("parent"), tiny_family("pear", *SEEN), store))
 
 
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
-
-
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "changes"),
-    [
-        ("smgno", ()),
-        *(slow(family, ()) for family in TINY if family != "smgno"),
-        slow("isolatitude", ("convolution=convnext",)),
-    ],
+    [*((family, ()) for family in TINY), ("isolatitude", ("convolution=convnext",))],
 )
 def test_where_added_inputs_are_zero_the_output_is_the_parents(tmp_path, family, changes):
     grid = TINY[family][1]

@@ -35,7 +35,7 @@ def drafted(store, *changes):
     [
         (-1, "v100 100v V50M v10n 100m_v_component_of_wind northward_sea_water_velocity tauv"),
         (-1, "surface_downward_northward_stress pv potential_vorticity strf"),
-        (-1, "ocean_relative_vorticity atmosphere_horizontal_streamfunction"),
+        (-1, "pv_300hPa ocean_relative_vorticity atmosphere_horizontal_streamfunction"),
         (1, "u100 100m_u_component_of_wind surface_downward_eastward_stress 10m_wind_speed"),
         (1, "tp sst tcwv swvl1 total_precipitation_6hr volumetric_soil_water_layer_1 si10"),
         (

@@ -42,7 +42,8 @@ def test_the_loss_falls_and_curves_are_written(wave_run):
     history = losses(wave_run.path)
     assert [row["step"] for row in rows(wave_run.path)] == list(range(1, 61))
     assert np.mean(history[-5:]) < 0.5 * np.mean(history[:5])
-    assert any((wave_run.path / "tensorboard").iterdir())
+    (events,) = (wave_run.path / "tensorboard").iterdir()
+    assert events.read_bytes().count(b"gradient_norm") == 60
 
 
 def test_resuming_equals_an_unbroken_run(plain, wave_store, tmp_path):
@@ -79,6 +80,10 @@ def test_resuming_across_a_change_of_rollout_length(wave_store, tmp_path):
     assert rows(cut) == rows(whole)
     assert [row["learning_rate"] for row in rows(cut)][::5] == [1e-2, 1e-3]
     np.testing.assert_equal(final_weights(cut), final_weights(whole))
+    # The first stage's loss is lower, but only a stage's own losses compete.
+    first, second = (row["valid_loss"] for row in rows(cut)[4:])
+    assert first < second
+    assert Run.open(cut).checkpoints.read_latest()[0].best_step == 6
 
 
 def test_accumulation_changes_nothing_but_rounding(plain, wave_store, tmp_path):
@@ -149,6 +154,14 @@ def test_a_store_with_later_times_still_resumes(plain, copy, tmp_path):
     assert rows(copy) == rows(plain.path)
     np.testing.assert_equal(final_weights(copy), final_weights(plain.path))
     assert (resumed.data.train, resumed.data.valid) == (plain.data.train, plain.data.valid)
+
+
+@pytest.mark.slow
+def test_overwriting_leaves_nothing_of_the_old_run(plain, copy, wave_store):
+    run = train(tiny_config("steps=2"), wave_store, copy, overwrite=True)
+    assert run.checkpoints.steps() == [2]
+    assert losses(copy) == losses(plain.path)[:2]
+    assert len(list((copy / "tensorboard").iterdir())) == 1
 
 
 def test_two_trainers_cannot_share_a_run(copy, wave_store):
