@@ -38,7 +38,8 @@ def main(
         out: The store, on a disk or in a bucket. Repeat it with --grid to write several at once.
         nside: The HEALPix grid; 64 by default.
         grid: Any grid instead: degrees (1.5), ROWSxCOLUMNS, Gaussian (F48) or HEALPix (H64).
-        variables: Take these, under any of their names. By default all that can be used.
+        variables: Take these, under any of their names, or at one level like z500. By default all
+            that can be used.
         levels: Take these pressure levels, in hPa.
         method: By default conservative from finer grids, and bilinear from coarser ones.
         period: START/END, both included.

@@ -26,11 +26,22 @@ class ReadingFlags:
     """NAME=UNIT, in place of the unit that the file states."""
     credentials: bool = False
     """Read raw files in a private bucket, with the provider's usual credentials."""
+    rename: tuple[str, ...] = ()
+    """OLD=NEW: what a variable is, like PSEA=msl or GPH=z@500, or a name to keep it under."""
 
     def options(self) -> dict[str, Any]:
-        if not all("=" in text for text in self.units):
-            raise InputError("--units takes NAME=UNIT.\nWrite it like --units z=m.")
-        return vars(self) | {"units": dict(text.split("=", 1) for text in self.units)}
+        return vars(self) | {
+            "units": _pairs(self.units, "--units takes NAME=UNIT.\nWrite it like --units z=m."),
+            "rename": _pairs(
+                self.rename, "--rename takes OLD=NEW.\nWrite it like --rename PSEA=msl."
+            ),
+        }
+
+
+def _pairs(texts: tuple[str, ...], usage: str) -> dict[str, str]:
+    if not all("=" in text for text in texts):
+        raise InputError(usage)
+    return dict(text.split("=", 1) for text in texts)
 
 
 Reading = Annotated[ReadingFlags, tyro.conf.arg(name="")]

@@ -15,7 +15,7 @@ from numpy.typing import DTypeLike
 from pear_jax.data.cf_times import decode_times
 from pear_jax.data.datasets import fields_of, from_dataset, grid_of
 from pear_jax.data.fields import Fields
-from pear_jax.data.times import GREGORIAN
+from pear_jax.data.times import GREGORIAN, parse_duration
 from pear_jax.data.variables import in_table_order
 from pear_jax.errors import InputError
 from pear_jax.storage import Location, PathLike, RemotePath, in_order, locate, zarr_store
@@ -23,6 +23,8 @@ from pear_jax.storage import Location, PathLike, RemotePath, in_order, locate, z
 FORMAT_VERSION = 1
 VERSION_KEY = "pear_jax_store_version"
 DAILY_MEAN_ATTRS = {"sampling": "daily mean"}
+WINDOW_KEY = "window"
+"""For a sum or mean over time, the attribute that says over how long."""
 _ALIGNMENT = 64
 """In bytes. XLA takes a host array that is aligned so without copying it."""
 _READ_AHEAD_BYTES = 2**28
@@ -84,6 +86,12 @@ class Store:
 
     def units(self, name: str) -> str:
         return str(self._dataset[name].attrs.get("units", ""))
+
+    @property
+    def windows(self) -> dict[str, int]:
+        """In seconds, for the variables that are summed or averaged over a stated time."""
+        stated = {name: self._dataset[name].attrs.get(WINDOW_KEY) for name in self.fields.variables}
+        return {name: parse_duration(text) for name, text in stated.items() if text}
 
     def read(
         self, indices: Sequence[int] | Int[np.ndarray, "time"], fields: Fields | None = None

@@ -41,6 +41,7 @@ def forecast(
             check_output(out, overwrite, [run, *sources])
         predictor = load(run, checkpoint)
         data, options = predictor.run.data, Reading(**reading)
-        with open_states(sources, data.grid, data.fields, data.method, options) as states:
+        windows = dict(data.windows)
+        with open_states(sources, data.grid, data.fields, data.method, options, windows) as states:
             job = predictor.job(states, start, end, lead, grid, members, seed)
             return job.write(out, overwrite, [run, *sources], group)

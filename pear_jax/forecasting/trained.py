@@ -22,7 +22,7 @@ from pear_jax.ingestion.initial import InitialStates, dataset_states
 from pear_jax.ingestion.selection import Reading
 from pear_jax.runs.checkpoints import Which
 from pear_jax.runs.compilation import enable_compilation_cache
-from pear_jax.runs.likeness import doubts_about, trained_on_daily_means
+from pear_jax.runs.likeness import check_windows, doubts_about, trained_on_daily_means
 from pear_jax.runs.mesh import BATCH_AXIS
 from pear_jax.runs.run import Run
 from pear_jax.storage import PathLike
@@ -75,7 +75,8 @@ class TrainedPredictor(Predictor):
         """
         lead = lead or format_duration(self.step)
         method, options = self.run.data.method, Reading(**reading)
-        source = dataset_states(states, self.grid, self.fields, method, options)
+        windows = dict(self.run.data.windows)
+        source = dataset_states(states, self.grid, self.fields, method, options, windows)
         return self.job(source, start, end, lead, grid, members, seed).to_dataset()
 
     def job(
@@ -152,6 +153,7 @@ class TrainedPredictor(Predictor):
                 f"{states.source} has the {states.calendar} calendar, and {self.run.path} "
                 f"learned its seasons in the {self.calendar} one.\nUse data in that calendar."
             )
+        check_windows(self.run, states.source, states.windows)
         for doubt in doubts_about(self.run, states.source, states.daily_mean, states.units):
             _log.warning(doubt)
 

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 from pear_jax.data.fields import channel_name
 from pear_jax.data.store import Store
 from pear_jax.data.times import format_time
-from pear_jax.data.variables import VARIABLES
+from pear_jax.data.variables import table_variable
 from pear_jax.errors import InputError
 from pear_jax.grids import Grid
 from pear_jax.ingestion.assembly import Assembly
@@ -79,5 +79,10 @@ def _properties(
         ("sampling", "values", "instant"),
     ):
         yield what, store.attrs.get(key, default), request.attrs.get(key, default)
-    for name in set(fields.variables) - set(VARIABLES):
-        yield f"{name} unit", store.units(name), assembly.selection.series[name][0].units or ""
+    for name in fields.variables:
+        if not table_variable(name):
+            yield (
+                f"{name} unit",
+                store.units(name),
+                assembly.selection.series_of(name)[0].units or "",
+            )

@@ -7,7 +7,7 @@ from contextlib import closing
 import numpy as np
 from jaxtyping import Float, Int
 
-from pear_jax.data.fields import Channel, Fields
+from pear_jax.data.fields import Channel
 from pear_jax.grids import Grid
 from pear_jax.grids.regrid import Method
 from pear_jax.ingestion.merging import (
@@ -21,7 +21,7 @@ from pear_jax.ingestion.messages import Notices
 from pear_jax.ingestion.pieces import Track, piece_of, read_for, tracks_of
 from pear_jax.ingestion.readers.blocks import forget_blocks
 from pear_jax.ingestion.readers.scratch import scratch_array
-from pear_jax.ingestion.selection import Reading, Selection
+from pear_jax.ingestion.selection import Reading, Selection, source_channel
 from pear_jax.ingestion.timelines import Timeline, common_calendar, time_of_undated
 from pear_jax.ingestion.workers.dispatch import Workers
 from pear_jax.ingestion.workers.tasks import Job
@@ -61,6 +61,7 @@ class Assembly:
         return {subject[1] for subject in self._notices.said if isinstance(subject, tuple)}
 
     def times_of(self, name: str, level: float | None) -> Int[np.ndarray, "time"]:
+        name, level = source_channel((name, level), self._timelines)
         timelines = read_for(name, self._timelines).values()
         return functools.reduce(np.intersect1d, (timeline.times(level) for timeline in timelines))
 
@@ -106,6 +107,7 @@ class Assembly:
 
     def field(self, name: str, level: float | None, time: int) -> Float[np.ndarray, "cell"]:
         """One field on the first grid. Its chunk is kept for the first of the `states`."""
+        name, level = source_channel((name, level), self._timelines)
         self._tried.add(name)
         return self._field_on_grids((name, level), time)[0]
 
@@ -123,7 +125,8 @@ class Assembly:
         """For each time, each track's positions in the state and its values."""
         fields, cells = self.selection.fields, sum(grid.size for grid in self.grids)
         tracks = list(tracks_of(fields, self._timelines, times, cells))
-        positions = {track: _positions(track.channels, fields) for track in tracks}
+        in_files = [source_channel(channel, self._timelines) for channel in fields.channels]
+        positions = {track: _positions(track.channels, in_files) for track in tracks}
         on_disk = sum(track.result_bytes for track in tracks if track.longest > 1) > _WAITING_BYTES
         # This thread still holds the chunks of the fields that were tried.
         begun = {
@@ -162,9 +165,9 @@ class Assembly:
         return regridded.values
 
 
-def _positions(channels: Sequence[Channel], fields: Fields) -> list[int] | slice:
+def _positions(channels: Sequence[Channel], among: list[Channel]) -> list[int] | slice:
     """A slice where that is possible, as it spares two copies."""
-    positions = list(map(fields.channels.index, channels))
+    positions = list(map(among.index, channels))
     first, end = positions[0], positions[-1] + 1
     return slice(first, end) if positions == list(range(first, end)) else positions
 

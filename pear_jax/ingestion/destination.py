@@ -6,14 +6,17 @@ from contextlib import ExitStack
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from pear_jax.data.store import Store, is_store
+from pear_jax.data.store import WINDOW_KEY, Store, is_store
 from pear_jax.data.store_writer import create_store
-from pear_jax.data.variables import VARIABLES
+from pear_jax.data.times import format_duration
+from pear_jax.data.variables import table_variable
 from pear_jax.errors import InputError
 from pear_jax.grids import Grid
 from pear_jax.ingestion import appending, resumable
 from pear_jax.ingestion.assembly import Assembly
 from pear_jax.ingestion.request import Request
+from pear_jax.ingestion.selection import Selection
+from pear_jax.ingestion.windows import window_length
 from pear_jax.storage import Location, PathLike, locate, publish, remove
 
 
@@ -91,9 +94,6 @@ class Destination:
         remove(self._written_to)
         selection, number = assembly.selection, assembly.grids.index(self.grid)
         first = int(self._times[0]) if self._times.size else None
-        passed = {
-            name: group[0] for name, group in selection.series.items() if name not in VARIABLES
-        }
         return create_store(
             self._written_to,
             self.grid,
@@ -104,10 +104,18 @@ class Destination:
             },
             attrs=request.attrs,
             variable_attrs={
-                name: {
-                    k: str(v) for k, v in (("units", one.units), ("long_name", one.long_name)) if v
-                }
-                for name, one in passed.items()
+                name: _variable_attrs(selection, name)
+                for name in selection.fields.variables + selection.statics
             },
             simulated=simulated,
         )
+
+
+def _variable_attrs(selection: Selection, name: str) -> dict[str, str]:
+    """What the variable table cannot say."""
+    group = selection.series_of(name)
+    length = None if name in selection.statics else window_length(group)
+    attrs = {WINDOW_KEY: format_duration(length) if length else None}
+    if not table_variable(name):
+        attrs |= {"units": group[0].units, "long_name": group[0].long_name}
+    return {key: str(value) for key, value in attrs.items() if value}

@@ -60,7 +60,7 @@ def ingest(
     """
     options, outs = Reading(**reading), as_list(out)
     sampling = Sampling((period,) if period else (), every, daily_mean)
-    request = Request(as_list(sources), variables, levels, method, sampling)
+    request = Request(as_list(sources), variables, levels, method, sampling, rename=options.rename)
     request = request.with_preset(preset) if preset else request
     if not request.sources:
         raise InputError("no file is named.\nName some, or pass --preset era5-lite.")

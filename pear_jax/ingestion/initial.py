@@ -1,6 +1,5 @@
 """States to start a forecast from: a store, raw files or a dataset, on a model's grid."""
 
-import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
@@ -18,9 +17,11 @@ from pear_jax.grids.regrid import Method
 from pear_jax.ingestion.assembly import Assembly
 from pear_jax.ingestion.readers import in_memory
 from pear_jax.ingestion.readers.addresses import holds_store, locate_source
+from pear_jax.ingestion.readers.renaming import check_found, passed_through
 from pear_jax.ingestion.readers.series import Contents
 from pear_jax.ingestion.readers.sources import open_sources
-from pear_jax.ingestion.selection import Reading, select
+from pear_jax.ingestion.selection import Reading, select_fields
+from pear_jax.ingestion.windows import Windowing
 from pear_jax.storage import PathLike
 
 
@@ -37,28 +38,45 @@ class InitialStates:
     """None if the source does not say."""
     units: Mapping[str, str] = field(default_factory=dict)
     """By variable, as the source states them."""
+    windows: Mapping[str, int] = field(default_factory=dict)
+    """The seconds over which a store's variables are summed or averaged."""
 
 
 @contextmanager
 def open_states(
-    sources: Sequence[PathLike], grid: Grid, fields: Fields, method: Method, reading: Reading
+    sources: Sequence[PathLike],
+    grid: Grid,
+    fields: Fields,
+    method: Method,
+    reading: Reading,
+    windows: Mapping[str, int] | None = None,
 ) -> Iterator[InitialStates]:
+    """Sums and means in raw files are brought to the `windows`, in seconds by variable."""
     name = ", ".join(map(str, sources))
     if len(sources) == 1 and holds_store(place := locate_source(sources[0], reading.credentials)):
         yield _of_store(RegriddedStates(Store.open(place), grid, fields, method), name)
         return
     with ExitStack() as stack:
-        contents = open_sources(sources, reading.order, stack, credentials=reading.credentials)
-        yield _of_contents(contents, name, grid, fields, method, reading)
+        rename = {**passed_through(fields.variables), **reading.rename}
+        contents = open_sources(
+            sources, reading.order, stack, credentials=reading.credentials, rename=rename
+        )
+        yield _of_contents(contents, name, grid, fields, method, reading, windows or {})
 
 
 def dataset_states(
-    dataset: xr.Dataset, grid: Grid, fields: Fields, method: Method, reading: Reading | None = None
+    dataset: xr.Dataset,
+    grid: Grid,
+    fields: Fields,
+    method: Method,
+    reading: Reading | None = None,
+    windows: Mapping[str, int] | None = None,
 ) -> InitialStates:
     """Read `dataset` as `ingest` would read it from a file."""
     reading = reading or Reading()
-    contents = in_memory.open_dataset(dataset, reading.order)
-    return _of_contents(contents, in_memory.SOURCE, grid, fields, method, reading)
+    rename = {**passed_through(fields.variables), **reading.rename}
+    contents = in_memory.open_dataset(dataset, reading.order, rename)
+    return _of_contents(contents, in_memory.SOURCE, grid, fields, method, reading, windows or {})
 
 
 def _of_store(states: RegriddedStates, source: str) -> InitialStates:
@@ -71,15 +89,22 @@ def _of_store(states: RegriddedStates, source: str) -> InitialStates:
         lambda indices: states.read(store.times[indices]),
         store.daily_mean,
         {name: store.units(name) for name in states.fields.variables},
+        store.windows,
     )
 
 
 def _of_contents(
-    contents: Contents, source: str, grid: Grid, fields: Fields, method: Method, reading: Reading
+    contents: Contents,
+    source: str,
+    grid: Grid,
+    fields: Fields,
+    method: Method,
+    reading: Reading,
+    windows: Mapping[str, int],
 ) -> InitialStates:
-    selection = select(contents, fields.variables, fields.levels, reading)
-    fields.positions_in(selection.fields, source)
-    assembly = Assembly(dataclasses.replace(selection, fields=fields), grid, method, reading)
+    check_found(contents, reading.rename)
+    selection = select_fields(contents, fields, reading, Windowing(windows))
+    assembly = Assembly(selection, grid, method, reading)
     times = functools.reduce(np.intersect1d, (assembly.times_of(*c) for c in fields.channels))
 
     def read(indices: Int[np.ndarray, "time"]) -> Float[np.ndarray, "time channel cell"]:

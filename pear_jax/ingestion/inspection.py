@@ -13,10 +13,12 @@ from pear_jax.data.times import Period, format_duration, format_time, usual_step
 from pear_jax.data.variables import in_table_order
 from pear_jax.errors import InputError
 from pear_jax.ingestion.cleaning import Cleaner
+from pear_jax.ingestion.readers.renaming import check_found
 from pear_jax.ingestion.readers.series import Series
 from pear_jax.ingestion.readers.sources import as_list, open_sources
 from pear_jax.ingestion.scanning import Scan, times_or_zero
 from pear_jax.ingestion.selection import Reading
+from pear_jax.ingestion.windows import describe_windows, inspect_windows
 from pear_jax.progress import track
 from pear_jax.storage import PathLike
 from pear_jax.wording import listed
@@ -47,8 +49,13 @@ def inspect(
         raise InputError("no file is named.\nName files, a store or a run.")
     with ExitStack() as stack:
         contents = open_sources(
-            as_list(sources), reading.order, stack, credentials=reading.credentials
+            as_list(sources),
+            reading.order,
+            stack,
+            credentials=reading.credentials,
+            rename=reading.rename,
         )
+        check_found(contents, reading.rename)
         summary = [f"{source}: {kind}" for source, kind in contents.formats.items()]
         summary += ["The data is simulated."] * contents.simulated
         refused = defaultdict(list)
@@ -72,7 +79,9 @@ def inspect(
                 f"Values are checked in the first {share:.1%} of times; --all reads all."
             )
         for name in track(in_table_order(groups), "Checking", len(groups)):
-            scan = Scan(groups[name], Cleaner(dict(reading.units)), share)
+            even, doubts = inspect_windows(groups[name])
+            problems += doubts
+            scan = Scan(even, Cleaner(dict(reading.units)), share)
             summary += ["", *_described(groups[name]), f"  values  {scan.range()}"]
             problems += [*_gaps(groups[name]), *scan.problems[:_MOST_PER_VARIABLE]]
             if scan.faults > _MOST_PER_VARIABLE:
@@ -98,6 +107,8 @@ def _described(group: list[Series]) -> Iterator[str]:
         yield f"  times   {times.size}, {span}, every {step}, {first.calendar}"
     else:
         yield f"  times   {format_time(times[0], first.calendar) if times.size else 'none'}"
+    if windows := describe_windows(group):
+        yield f"  window  {windows}"
     if len(members := {series.member for series in group if series.member is not None}) > 1:
         yield f"  members {listed(members)}; choose one with --member"
 

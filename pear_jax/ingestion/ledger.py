@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Int
 
 from pear_jax.data.store import Store
-from pear_jax.data.variables import VARIABLES
+from pear_jax.data.variables import VARIABLES, split_level
 from pear_jax.ingestion.readers.series import Contents, Series
 from pear_jax.ingestion.resumable import digest, stamp_of
 from pear_jax.ingestion.sampling import Sampling
@@ -110,6 +110,7 @@ def times_by_file(
     names = {
         name for name in variables if name not in VARIABLES or VARIABLES[name].kind != "static"
     }
+    names |= {split_level(name)[0] for name in names}
     names |= set(HUMIDITY_SOURCES if HUMIDITY in names else ())
     groups: dict[str, list[Series]] = defaultdict(list)
     for series in contents.series:

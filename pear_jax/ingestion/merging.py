@@ -147,7 +147,7 @@ class _Merger:
             raise MissingValuesError(
                 f"in {series.source}, {100 * share:.3g}% of {where} is missing.\n"
                 + ("Pass --fill nearest, --fill mean or --fill NUMBER." if share < 1 else
-                   "Leave that time out with --period, or pass --fill NUMBER.")
+                   "Choose other times, or pass --fill NUMBER.")
             )  # fmt: skip
         return filled(values, series.layout, self._recipe.reading.fill)
 
@@ -164,14 +164,14 @@ class _Merger:
             return
         packing = sum(s.quantum * self._cleaner.unit(s).factor for s, _ in (one, other))
         if (gap := difference_beyond_rounding(first[both], second[both])) and gap > packing:
-            forecasts = any(s.steps is not None and s.steps.any() for s, _ in (one, other))
+            steps = {int(step) for s, _ in (one, other) if s.steps is not None for step in s.steps}
             places = (f"in {series.source} as {series.own_name}" for series, _ in (one, other))
             raise InputError(
                 f"{where} is given twice, {' and '.join(places)}, and the values disagree by up to "
                 f"{gap:.3g}.\n"
                 + (
-                    "Choose one, like --forecast-step 0h."
-                    if forecasts
+                    f"Choose one, like --forecast-step {min(steps) / 3600:g}h."
+                    if len(steps) > 1
                     else "Leave one of them out."
                 )
             )

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Int
 from pear_jax.data.fields import Channel, Fields
 from pear_jax.ingestion.readers.blocks import BLOCK_BYTES
 from pear_jax.ingestion.readers.series import Series
-from pear_jax.ingestion.selection import HUMIDITY, HUMIDITY_SOURCES
+from pear_jax.ingestion.selection import HUMIDITY, HUMIDITY_SOURCES, source_channel
 from pear_jax.ingestion.timelines import Timeline
 
 _RESULT_BYTES = {False: BLOCK_BYTES // 2, True: 2**30}
@@ -97,15 +97,18 @@ def read_for(name: str, timelines: Mapping[str, Timeline]) -> dict[str, Timeline
 def tracks_of(
     fields: Fields, timelines: Mapping[str, Timeline], times: Int[np.ndarray, "time"], cells: int
 ) -> Iterator[Track]:
-    derived = HUMIDITY in fields.variables and HUMIDITY not in timelines
-    families: dict[str, list[str]] = defaultdict(list)
-    for name in fields.variables:
-        families[HUMIDITY if derived and name in HUMIDITY_SOURCES else name].append(name)
-    for head, names in families.items():
+    """Their channels are those of the files, where a field's name does not hold its level."""
+    wanted = [source_channel(channel, timelines) for channel in fields.channels]
+    derived = HUMIDITY in dict(wanted) and HUMIDITY not in timelines
+    families: dict[str, dict[float | None, list[Channel]]] = defaultdict(lambda: defaultdict(list))
+    for name, level in wanted:
+        head = HUMIDITY if derived and name in HUMIDITY_SOURCES else name
+        families[head][level].append((name, level))
+    for head, by_level in families.items():
         read = read_for(head, timelines)
         group = [series for timeline in read.values() for series in timeline.group]
-        for levels in levels_together(group, fields.levels if head in fields.upper else [None]):
-            channels = tuple((name, level) for level in levels for name in names)
+        for levels in levels_together(group, list(by_level)):
+            channels = tuple(channel for level in levels for channel in by_level[level])
             yield Track(channels, read, times, cells)
 
 

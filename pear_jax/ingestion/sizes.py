@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from pear_jax.data.fields import Fields
+from pear_jax.data.variables import split_level
 from pear_jax.errors import InputError
 from pear_jax.grids import Grid
 from pear_jax.ingestion.readers.series import Series
@@ -67,6 +68,7 @@ def announce_stores(fields: Fields, stores: Mapping[Location, tuple[Grid, int]])
 def _points_read(series: Series, fields: Fields) -> int:
     """Levels that share a chunk with a wanted one are downloaded too."""
     together = series.levels_together
-    blocks = {at // together for at, level in enumerate(series.levels) if level in fields.levels}
+    wanted = {*fields.levels, *(split_level(name)[1] for name in fields.surface)}
+    blocks = {at // together for at, level in enumerate(series.levels) if level in wanted}
     levels = sum(at // together in blocks for at in range(len(series.levels)))
     return series.layout.size * max(levels, 1)

@@ -55,7 +55,7 @@ def common_calendar(group: list[Series]) -> str:
     examples = {one.calendar: one.source for one in group if one.times is not None}
     if len(examples) > 1:
         found = " and ".join(f"{source} ({calendar})" for calendar, source in examples.items())
-        raise InputError(f"the calendars of {found} differ.\nIngest them into separate stores.")
+        raise InputError(f"the calendars of {found} differ.\nGive files of one calendar.")
     return next(iter(examples), GREGORIAN)
 
 

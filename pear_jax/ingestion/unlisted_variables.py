@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pear_jax.data.variables import VARIABLES
+from pear_jax.data.variables import table_variable
 from pear_jax.errors import InputError
 from pear_jax.ingestion.assembly import Assembly
 from pear_jax.ingestion.merging import MissingValuesError
@@ -14,11 +14,11 @@ from pear_jax.ingestion.selection import Selection
 def without_unusable_extras(assembly: Assembly, sampling: Sampling) -> Selection:
     """Each is tried at its first time. If nothing at all can be used, the first fault is raised."""
     selection, held = assembly.selection, channel_times(assembly, sampling)
-    main = next((times for (name, _), times in held.items() if name in VARIABLES), None)
+    main = next((times for (name, _), times in held.items() if table_variable(name)), None)
     held |= {(name, None): assembly.times_of(name, None) for name in selection.statics}
     faults: dict[str, InputError] = {}
     for (name, level), times in held.items():
-        if name in VARIABLES or name in faults:
+        if table_variable(name) or name in faults:
             continue
         try:
             if main is not None and name not in selection.statics and np.setxor1d(times, main).size:

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from contextlib import suppress
 
 from pear_jax.data.store import Store
-from pear_jax.data.times import DAY
-from pear_jax.data.variables import VARIABLES
+from pear_jax.data.times import DAY, format_duration
+from pear_jax.data.variables import table_variable
 from pear_jax.errors import InputError
 from pear_jax.runs.run import Run
 
@@ -41,9 +41,19 @@ def doubts_about(
         f"{source} gives {name} in {given!r}, and {run.name} learned it in {learned[name]!r}. "
         "Only variables of the table are converted."
         for name, given in units.items()
-        if name not in VARIABLES and given and learned.get(name) not in (None, "", given)
+        if not table_variable(name) and given and learned.get(name) not in (None, "", given)
     ]
     return [*filter(None, [_check_daily_means(run, source, daily_mean)]), *doubts]
+
+
+def check_windows(run: Run, source: str, windows: Mapping[str, int]) -> None:
+    """Refuse sums or means over another length of time, such as an hour's rain for six hours'."""
+    for name, learned in run.data.windows:
+        if windows.get(name, learned) != learned:
+            raise InputError(
+                f"{source} gives {name} over {format_duration(windows[name])}, and {run.path} "
+                f"learned it over {format_duration(learned)}.\nGive data with those windows."
+            )
 
 
 def _check_daily_means(run: Run, source: str, given: bool | None) -> str | None:

@@ -55,6 +55,8 @@ class TrainingData:
     """How the store was regridded; initial states are regridded alike."""
     daily_mean: bool | None = None
     """Whether each state is the mean of a day; None if that was not recorded."""
+    windows: tuple[tuple[str, int], ...] = ()
+    """The variables that are summed or averaged over time, with the seconds."""
 
     def to_dict(self) -> dict[str, Any]:
         return dataclasses.asdict(self) | {"grid": grid_to_dict(self.grid)}
@@ -68,6 +70,7 @@ class TrainingData:
             "valid": record["valid"] and Period(**record["valid"]),
             "units": tuple(record["units"]),
             "statics": tuple(record["statics"]),
+            "windows": tuple(map(tuple, record.get("windows", ()))),
         }
         return cls(**(record | typed))
 

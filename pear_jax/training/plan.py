@@ -174,6 +174,7 @@ class _BlankStore:
 
     def __init__(self, config: Config) -> None:
         self.attrs: dict[str, str] = {}
+        self.windows: dict[str, int] = {}
         self.grid = parse_grid(config.grid)
         step = parse_duration(config.forecast.step) if config.forecast.step else DAY
         self.times = step * np.arange(1000)

@@ -43,6 +43,7 @@ def draft_run(
         statics=tuple(store.statics),
         method=store.attrs.get("regrid_method", "auto"),
         daily_mean=store.daily_mean,
+        windows=tuple(pair for pair in store.windows.items() if pair[0] in fields.variables),
     )
     names = data.statics
     statics = store.read_static(names) if names else np.zeros((0, store.grid.size), np.float32)

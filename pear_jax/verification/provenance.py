@@ -65,9 +65,10 @@ def check_like_training(entrants: Sequence[Entrant], notes: Notes) -> None:
     for entrant in entrants:
         if run := entrant.run:
             # Imported late, as runs need JAX.
-            from pear_jax.runs.likeness import doubts_about
+            from pear_jax.runs.likeness import check_windows, doubts_about
 
             for store in dict.fromkeys([entrant.inputs.store, entrant.truth.store]):
+                check_windows(run, store.path.name, store.windows)
                 units = {name: store.units(name) for name in run.data.fields.variables}
                 for doubt in doubts_about(run, store.path.name, store.daily_mean, units):
                     notes.warn(doubt)

@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,11 +19,26 @@ from pear_jax.ingestion.readers.formats import truncated
 from pear_jax.ingestion.readers.grib_messages import Address, key, read_values, scan
 from pear_jax.ingestion.readers.layouts import Layout, UnusableError
 from pear_jax.ingestion.readers.open_files import ONE_THREAD
-from pear_jax.ingestion.readers.series import MODEL_LEVELS, Contents, Series, Unusable, shared
+from pear_jax.ingestion.readers.renaming import renamed
+from pear_jax.ingestion.readers.series import (
+    MODEL_LEVELS,
+    Contents,
+    Series,
+    Statistic,
+    Unusable,
+    shared,
+)
 
 _PRESSURE_LEVELS = {"isobaricInhPa": 1, "isobaricInPa": 0.01}
 _PLAIN_LEVELS = ("surface", "meanSea", "entireAtmosphere", "atmosphereSingleLayer", "atmosphere")
 _MODEL_LEVELS = ("hybrid", "hybridLayer", "generalVertical", "generalVerticalLayer")
+_STATISTICS: dict[str, Statistic | None] = {"ins": None, "acc": "sum", "avg": "mean"}
+"""By the first letters of `stepType`."""
+_UNKNOWN = "unknown"
+_PARAMETER_KEYS = {
+    1: ("table2Version", "indicatorOfParameter"),
+    2: ("discipline", "parameterCategory", "parameterNumber"),
+}
 
 
 class _Kind(NamedTuple):
@@ -36,20 +52,22 @@ class _Kind(NamedTuple):
     member: int | None
     preliminary: bool
     layout: Layout
+    statistic: Statistic | None
 
 
 def add_grib(contents: Contents, path: Path, source: str) -> None:
-    found: dict[_Kind, list[tuple[int, int, Address]]] = defaultdict(list)
+    found: dict[_Kind, list[tuple[int, int, int, Address]]] = defaultdict(list)
     grids: dict[str, Layout] = {}
     unusable, place = {}, str(path.absolute())
     for address, handle in scan(path):
-        own_name = key(handle, "shortName")
+        own_name = _short_name(handle)
         try:
             section = key(handle, "md5GridSection")
             if section not in grids:
                 grids[section] = _layout(handle)
-            kind = _kind(handle, own_name, grids[section])
+            kind = _kind(handle, own_name, grids[section], contents.rename)
             start, valid = _time(handle, "data"), _time(handle, "validity")
+            window = _window(handle) if kind.statistic else 0
         except UnusableError as error:
             known = lookup(own_name)
             unusable[own_name, str(error)] = Unusable(
@@ -58,15 +76,21 @@ def add_grib(contents: Contents, path: Path, source: str) -> None:
             continue
         except (eccodes.CodesInternalError, ValueError, TypeError) as error:
             raise truncated(path, f"at byte {address.offset}: {error}".splitlines()[0]) from error
-        found[kind].append((valid, valid - start, address))
+        found[kind].append((valid, valid - start, window, address))
 
     contents.unusable += unusable.values()
     # Levels that come at the same times make one series, which keeps the index small.
     stacks: dict[tuple[Any, ...], dict[float | None, tuple[Address, ...]]] = defaultdict(dict)
+    instant = {(kind.name, kind.level) for kind in found if not kind.statistic}
     for kind, messages in found.items():
-        times, steps, addresses = zip(*messages, strict=True)
-        stacks[kind._replace(level=None), kind.level is None, times, steps][kind.level] = addresses
-    for (kind, _, times, steps), by_level in stacks.items():
+        if kind.statistic and (kind.name, kind.level) in instant:
+            # GFS gives rain rates and cloud both at an instant and as a mean, under one name.
+            apart = f"{kind.own_name}_{kind.statistic}"
+            kind = kind._replace(own_name=apart, name=contents.rename.get(apart, apart))
+        times, steps, windows, addresses = zip(*messages, strict=True)
+        stack = kind._replace(level=None), kind.level is None, times, steps, windows
+        stacks[stack][kind.level] = addresses
+    for (kind, _, times, steps, windows), by_level in stacks.items():
         described = shared(kind)._asdict()
         del described["level"]
         series = Series(
@@ -75,6 +99,7 @@ def add_grib(contents: Contents, path: Path, source: str) -> None:
             times=np.array(times),
             levels=shared(tuple(level for level in by_level if level is not None)),
             steps=np.array(steps),
+            windows=np.stack([np.subtract(times, windows), times], 1) if kind.statistic else None,
             **described,
         )
         contents.series.append(series)
@@ -90,12 +115,22 @@ class _ReadMessage:
             return read_values(Path(self.path), Address(*self.addresses[level, time].tolist()))
 
 
-def _kind(handle: int, own_name: str, layout: Layout) -> _Kind:
+def _short_name(handle: int) -> str:
+    """ecCodes' name, or else one made of the parameter's numbers."""
+    if (name := key(handle, "shortName")) not in ("unknown", "~"):
+        return name
+    parts = _PARAMETER_KEYS[key(handle, "edition", int)]
+    return "_".join([_UNKNOWN, *(str(key(handle, part, int)) for part in parts)])
+
+
+def _kind(handle: int, own_name: str, layout: Layout, rename: Mapping[str, str]) -> _Kind:
     surface, height = key(handle, "typeOfLevel"), key(handle, "level", float)
     if surface in _MODEL_LEVELS:
         raise UnusableError(MODEL_LEVELS)
-    if own_name in ("unknown", "~"):
-        raise UnusableError("has no name in ecCodes.\nInstall the provider's local tables.")
+    if own_name.startswith(_UNKNOWN) and own_name not in rename:
+        raise UnusableError(
+            "has no name in ecCodes.\nInstall the provider's local tables, or pass --rename."
+        )
     if lookup(own_name) and (statistic := _statistic(handle)):
         own_name = f"{own_name}_{statistic}"
     known, level = lookup(own_name), None
@@ -108,13 +143,19 @@ def _kind(handle: int, own_name: str, layout: Layout) -> _Kind:
         known and surface in ("heightAboveGround", "surface") and (known.name, height) in AT_HEIGHT
     ):
         name = AT_HEIGHT[known.name, height]
-    elif not known and (surface in _PLAIN_LEVELS or re.match(rf"{height:g}\D", own_name)):
+    elif not known and (
+        surface in _PLAIN_LEVELS
+        or own_name.startswith(_UNKNOWN)
+        or re.match(rf"{height:g}\D", own_name)
+    ):
         name = own_name
     else:
         # One short name serves many kinds of level, such as `t` at the tropopause.
         top, bottom = (key(handle, side, float) or 0 for side in ("topLevel", "bottomLevel"))
         heights = [f"{value:g}" for value in dict.fromkeys((top, bottom)) if top or bottom]
         name = own_name = "_".join([own_name, surface, *heights])
+    if own_name in rename:
+        name, level = _renamed(own_name, rename[own_name], level)
     units = key(handle, "units")
     return _Kind(
         own_name=own_name,
@@ -125,7 +166,25 @@ def _kind(handle: int, own_name: str, layout: Layout) -> _Kind:
         member=key(handle, "number", int),
         preliminary=key(handle, "experimentVersionNumber", str) == "0005",
         layout=layout,
+        statistic=_STATISTICS.get(key(handle, "stepType")[:3], "other"),
     )
+
+
+def _renamed(old: str, new: str, level: float | None) -> tuple[str, float | None]:
+    name, known, stated = renamed(old, new)
+    level = level or stated
+    if known and (known.kind == "upper") != (level is not None):
+        raise UnusableError(
+            f"is {'on' if level else 'not on'} pressure levels, so it cannot be {name}.\n"
+            "Change --rename."
+        )
+    return name, level
+
+
+def _window(handle: int) -> int:
+    """The seconds over which a field is summed or averaged."""
+    eccodes.codes_set(handle, "stepUnits", "s")
+    return key(handle, "endStep", int) - key(handle, "startStep", int)
 
 
 def _statistic(handle: int) -> str | None:

@@ -1,5 +1,7 @@
 """An xarray dataset that is already open, read as a file would be."""
 
+from collections.abc import Mapping
+
 import cftime
 import numpy as np
 import xarray as xr
@@ -13,9 +15,9 @@ from pear_jax.ingestion.readers.sources import check_has_fields
 SOURCE = "the dataset"
 
 
-def open_dataset(dataset: xr.Dataset, order: Order | None) -> Contents:
+def open_dataset(dataset: xr.Dataset, order: Order | None, rename: Mapping[str, str]) -> Contents:
     """Index `dataset`, whose values are neither read yet nor ever changed."""
-    contents = Contents(formats={SOURCE: "xarray"})
+    contents = Contents(formats={SOURCE: "xarray"}, rename=rename)
     unpacked = xr.decode_cf(dataset, decode_times=False, decode_timedelta=False)
     add_dataset(contents, _with_numeric_times(unpacked), SOURCE, order)
     check_has_fields(contents, [SOURCE])

@@ -45,9 +45,10 @@ def open_sources(
     stack: ExitStack,
     besides: Path | None = None,
     credentials: bool = False,
+    rename: Mapping[str, str] | None = None,
 ) -> Contents:
     """Index every source but `besides`, if a folder holds it. Downloads last as long as `stack`."""
-    contents = Contents()
+    contents = Contents(rename=rename or {})
     add_sources(
         contents, list_sources(sources, [besides] if besides else []), order, stack, credentials
     )
