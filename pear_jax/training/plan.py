@@ -170,7 +170,7 @@ class _BlankStore:
     """Zeros in the place of data, since only shapes matter."""
 
     path, calendar, simulated, statics = Path("the planned data"), GREGORIAN, False, ()
-    fields = PEAR_FIELDS
+    fields, daily_mean = PEAR_FIELDS, False
 
     def __init__(self, config: Config) -> None:
         self.attrs: dict[str, str] = {}
