@@ -1,18 +1,17 @@
 """How far one run's forecast is from commuting with turns about the polar axis."""
 
+import copy
 from collections.abc import Iterator
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from flax import nnx
 from jaxtyping import Array, Float
 
 from pear_jax.forecasting.stepper import appended, folded
 from pear_jax.forecasting.trained import TrainedPredictor
 from pear_jax.grids.rotation import Interpolation, rotate
-from pear_jax.models.interface import Surface, Upper
 
 Turns = Float[np.ndarray, "turn 2"]
 """Two angles in degrees, applied one after the other."""
@@ -59,24 +58,20 @@ class TurnedForecasts:
         plain: Float[Array, "channel cell"],
         angles: Float[Array, "2"],
     ) -> tuple[Float[Array, "channel cell"], Float[Array, "channel"]]:
-        grid, noise = self.predictor.grid, self.predictor.run.config.forecast.noise
-        keys = jax.random.split(jax.random.key(0), 1)
+        grid, keys = self.predictor.grid, jax.random.split(jax.random.key(0), 1)
 
         def turn(x: Array) -> Array:
             for degrees in angles if x.size else ():
                 x = rotate(x, degrees, grid, self.interpolation)
             return x
 
-        def network(surface: Surface, upper: Upper) -> tuple[Surface, Upper]:
-            if noise and surface is not None:  # The stepper draws it, as the last variables.
-                surface = surface.at[:, -noise:].set(turn(surface[:, -noise:]))
-            return model(surface, upper)
+        # Noise is an input like any other, and turns with the rest.
+        stepper, draw = copy.copy(self.predictor.stepper), self.predictor.stepper.noise
+        stepper.noise = lambda keys: turn(draw(keys))  # type: ignore[method-assign]
 
         def advance(history: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
             forcing, index = step
-            state = self.predictor.stepper(
-                cast(nnx.Module, network), history, turn(forcing)[None], folded(keys, index)
-            )
+            state = stepper(model, history, turn(forcing)[None], folded(keys, index))
             return appended(history, state), None
 
         final, _ = jax.lax.scan(advance, turn(history)[None], (forcings, jnp.arange(self.steps)))

@@ -53,6 +53,10 @@ class Stepper:
     def explain_failure(self, history: np.ndarray, times: np.ndarray) -> None:
         """Called when a step from `history` was not finite, to raise an error that says more."""
 
+    def noise(self, keys: Keys) -> Float[Array, "batch noise cell"]:
+        draw = jax.vmap(smooth_noise, in_axes=(0, None, None))
+        return draw(keys, self.run.data.grid, self.run.config.forecast.noise)
+
     def network(
         self,
         model: nnx.Module,
@@ -74,8 +78,7 @@ class Stepper:
         halves = [split_channels(x, len(fields.surface), len(fields.levels)) for x in states]
         surfaces = [*(surface for surface, _ in halves), forcings]
         if config.forecast.noise:
-            draw = jax.vmap(smooth_noise, in_axes=(0, None, None))
-            surfaces.append(draw(keys, self.run.data.grid, config.forecast.noise))
+            surfaces.append(self.noise(keys))
 
         dtype = config.training.precision if training else "float32"
         inputs = _joined(surfaces, dtype), _joined([upper for _, upper in halves], dtype)
