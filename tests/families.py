@@ -31,7 +31,10 @@ TINY = {
     "pear_plus": (PearPlusConfig(**_U, patch=1, window=4), HEALPIX),
     "pangu": (PanguConfig(**_U | {"depths": (1, 1, 0)}, patch=2, window=(2, 2, 2)), LATLON),
     "kai": (KaiConfig(widths=(8,), depths=(1,), band=3), LATLON),
-    "isolatitude": (IsolatitudeConfig(**_U, patch=1, window=4, convolution="conv3"), HEALPIX),
+    "isolatitude": (
+        IsolatitudeConfig(**_U | {"width": 12}, patch=1, window=4, convolution="conv3"),
+        HEALPIX,
+    ),
     "equivariant": (EquivariantConfig(widths=(8,), depths=(1,)), HEALPIX),
     "smgno": (_SMGNO, LATLON),
     "hybrid": (HybridConfig(_SMGNO, CoreConfig(name="fading")), HEALPIX),

@@ -15,7 +15,7 @@ from pear_jax.grids.regrid import regridder
 from pear_jax.runs.ancestry import descended_from
 from pear_jax.runs.run import Run
 from pear_jax.runs.settings import flatten, to_settings
-from pear_jax.runs.weights import assemble, shapes_of, weights_of
+from pear_jax.runs.weights import Weights, assemble, weights_of
 from pear_jax.training.tasks import task_for
 
 _FREE_TO_CHANGE = (
@@ -39,7 +39,8 @@ def inherit(run: Run, parent: Run) -> Run:
         raise InputError(f"{parent.path} has no checkpoint yet.\nTrain it first.")
     _check_data(run, parent)
     _check_settings(run, parent)
-    _check_shapes(run, parent, shapes_of(run.abstract_model()), shapes_of(parent.abstract_model()))
+    wanted, found = (weights_of(each.abstract_model()) for each in (run, parent))
+    _check_shapes(run, parent, wanted, _with_skips(found, wanted))
     task_for(run).check_parent(parent)
 
     before, now, mean = parent.data.grid, run.data.grid, None
@@ -55,11 +56,23 @@ def inherit(run: Run, parent: Run) -> Run:
 
 def with_weights_of(parent: Run, model: nnx.Module, run: Run) -> nnx.Module:
     """`run`'s `model` with the parent's weights. Only those of added inputs stay as they are."""
-    learned, weights = parent.checkpoints.read_weights("latest"), weights_of(model)
-    _check_shapes(run, parent, shapes_of(model), {name: x.shape for name, x in learned.items()})
+    weights = weights_of(model)
+    learned = _with_skips(parent.checkpoints.read_weights("latest"), weights)
+    _check_shapes(run, parent, weights, learned)
     following = run.config.model.inputs_after_surface(run.signature)
     _log.info("Starting from the weights of %s.", parent.path)
     return assemble(model, {n: _widened(learned[n], x, following) for n, x in weights.items()})
+
+
+def _with_skips(learned: Weights, wanted: Weights) -> Weights:
+    """A ConvNeXt block with as many inputs as outputs skips by the identity, without weights."""
+    skips = {}
+    for name in wanted.keys() - learned.keys():
+        if name.endswith("/skip/kernel"):
+            width = wanted[name].shape[-1]
+            skips[name] = np.eye(width, dtype=np.float32)
+            skips[name.removesuffix("kernel") + "bias"] = np.zeros(width, np.float32)
+    return learned | skips
 
 
 def _widened(learned: np.ndarray, fresh: Array, following: int) -> np.ndarray:
@@ -122,9 +135,8 @@ def _as_typed(value: Any) -> str:
     return json.dumps(value, separators=(",", ":")).replace('"', "")
 
 
-def _check_shapes(
-    run: Run, parent: Run, wanted: dict[str, tuple[int, ...]], found: dict[str, tuple[int, ...]]
-) -> None:
+def _check_shapes(run: Run, parent: Run, fresh: Weights, learned: Weights) -> None:
+    wanted, found = ({name: x.shape for name, x in each.items()} for each in (fresh, learned))
     adds_inputs = run.signature.surface_in > parent.signature.surface_in
     if adds_inputs and not parent.signature.surface_in and wanted.keys() != found.keys():
         raise InputError(
@@ -140,7 +152,7 @@ def _check_shapes(
             continue
         raise InputError(
             f"{parent.path} {cause}.\n"
-            "Use the same grid, model settings and inputs, or drop training.init_from."
+            "Use the same grid, add another number of inputs, or drop training.init_from."
         )
 
 

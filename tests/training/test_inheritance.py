@@ -64,7 +64,7 @@ def parent(store):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "changes"),
-    [*((family, ()) for family in TINY), ("isolatitude", ("convolution=convnext",))],
+    [*((family, ()) for family in TINY), ("isolatitude", ("width=7",))],  # As wide as its inputs.
 )
 def test_where_added_inputs_are_zero_the_output_is_the_parents(tmp_path, family, changes):
     grid = TINY[family][1]
