@@ -11,11 +11,15 @@ from pear_jax.data.store import Store
 from pear_jax.equivariance.measure import measure_equivariance
 from pear_jax.errors import InputError
 from pear_jax.forecasting.trained import load
+from pear_jax.grids import LatLonGrid
+from pear_jax.kernels.backends import use_backend
 from pear_jax.models.equivariant import EquivariantConfig
+from pear_jax.models.kai import KaiConfig
 from pear_jax.reports.equivariance import summary, write_equivariance
 from pear_jax.runs.config import Config, Forecast
 from tests.toys import GRID, START, tiny_config, waves, write_waves
 from tests.verification.untrained import untrained_run
+from tests.verification.worlds import make_store, red_noise, times_from
 
 PERIOD = "2020-01-03T00:00/2020-01-03T12:00"
 TIME = START + 48 * 3600
@@ -71,6 +75,35 @@ def test_errors_and_skill_match_a_calculation_with_healpy(result, runs):
     np.testing.assert_allclose(found.rmse, rms(y - truth), rtol=1e-4)
     np.testing.assert_allclose(found.change, rms(y - x) / scale, rtol=1e-4)
     np.testing.assert_allclose(found.persistence_rmse, rms(x - truth), rtol=1e-4)
+
+
+@use_backend("einsum")  # Spares building the convolution kernels.
+def test_errors_are_weighted_by_area_and_averaged_over_starts_of_several_steps(tmp_path):
+    grid, times = LatLonGrid.equiangular(5, 8), times_from("2001-01-01", 5)
+    states = red_noise(5, grid)
+    store = make_store(tmp_path / "s.zarr", times, states, grid)
+    # Padding with zeros breaks the symmetry.
+    model = KaiConfig((8,), (0,), band=3, padding="zeros")
+    config = Config(model, Forecast(forcings=("solar",)))
+    run = untrained_run(tmp_path / "run", store, "2001", None, config)
+    found = measure_equivariance(run, store, "2001", "12h", angle_step=90, samples=3).squeeze()
+    predictor, sun = load(run), run.forcings
+
+    def turn(x, columns):
+        return np.roll(x.reshape(*x.shape[:-1], *grid.shape), columns, -1).reshape(x.shape)
+
+    def forecasts(columns):
+        vars(run)["forcings"] = lambda times: turn(sun(times), columns)
+        return list(predictor.rollout(turn(states[:3, None], columns), times[:3], 2))[-1][:, 0]
+
+    def squares(x):
+        return np.average(x**2, axis=-1, weights=grid.area_weights)
+
+    errors = np.sqrt(squares(forecasts(2) - turn(forecasts(0), 2))) / run.statistics.scale
+    assert errors.min() > 0.01
+    np.testing.assert_allclose(found.error.sel(angle=90), errors.mean(axis=0), rtol=1e-3)
+    rmse = np.sqrt(squares(forecasts(0) - states[2:]).mean(axis=0))
+    np.testing.assert_allclose(found.rmse, rmse, rtol=1e-4)
 
 
 def test_geography_the_sun_and_noise_turn_with_the_state(result):

@@ -2,6 +2,8 @@
 
 `format_1.zip` is from commit 258babe and is never made again; a new format gets a new archive.
 It holds a store of `toys.waves`, two runs of four steps, and what that release made with them.
+`format_2.zip` adds `heir`, a run that started from `forecaster` and trained on its first day, with
+its forecast. Only runs have a format 2.
 """
 
 import json
@@ -15,12 +17,14 @@ import xarray as xr
 import pear_jax
 from pear_jax.data.store import Store
 from pear_jax.data.times import HOUR
+from pear_jax.runs.run import Ancestor, Run
 from tests.toys import FIELDS, GRID, RICH, START, rows, tiny_config, waves
 
 
 @pytest.fixture(autouse=True)
 def released(tmp_path, monkeypatch):
-    shutil.unpack_archive(Path(__file__).with_name("format_1.zip"), tmp_path)
+    for archive in ("format_1.zip", "format_2.zip"):
+        shutil.unpack_archive(Path(__file__).with_name(archive), tmp_path)
     monkeypatch.chdir(tmp_path)
 
 
@@ -44,6 +48,19 @@ def test_a_run_resumes():
     after = rows("forecaster")
     assert after[:4] == before
     assert [row["step"] for row in after[4:]] == [5, 6]
+
+
+def test_a_run_of_format_2_forecasts_and_resumes_without_its_parent():
+    parent = Run.open("forecaster")
+    shutil.rmtree("forecaster")
+    pear_jax.forecast("heir", "waves.zarr", "again.nc", lead="12h")
+    again, released = (xr.load_dataset(name) for name in ("again.nc", "heir.nc"))
+    xr.testing.assert_allclose(again, released, rtol=1e-6, atol=1e-4)
+    config = tiny_config(*RICH, "valid_samples=0", "batch_size=1", "init_from=forecaster")
+    run = pear_jax.train(config, "waves.zarr", "heir")
+    assert [row["step"] for row in rows("heir")] == [1, 2, 3, 4, 5, 6]
+    assert run.ancestors == (Ancestor("forecaster", parent.data),) and run.data.daily_mean is False
+    np.testing.assert_array_equal(run.inherited_mean, parent.time_mean)
 
 
 def test_arrays_are_checked_where_files_have_no_checksums():

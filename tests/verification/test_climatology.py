@@ -79,6 +79,17 @@ def test_many_winters_are_not_a_year():
     assert not seasonal_hours(winters, GREGORIAN)
 
 
+def test_baselines_and_anomalies_take_the_normal_of_the_valid_time(tmp_path):
+    times = times_from("2001-01-01", 130, 4 * DAY)
+    cycle = 10 * np.sin(2 * np.pi * times / (365.2425 * DAY))[:, None, None]
+    noise = 0.01 * np.random.default_rng(0).normal(size=(130, 1, GRID.size))
+    store = make_store(tmp_path / "s.zarr", times, 280 + cycle + noise, GRID, FIELDS)
+    options = {"train": "2001-01/2002-01", "ridge": True, "regions": (), "diagnostics": False}
+    found = evaluate([], store, "2002-02/2002-06", "4d", **options).squeeze()
+    assert found.rmse.drop_sel(model="persistence").max() < 0.02
+    assert found.rmse.sel(model="persistence") > 0.2 > abs(found.acc.sel(model="persistence"))
+
+
 def climatology_bias(model, store):
     found = evaluate(model, store, VALID, "6h", diagnostics=False)
     return float(found.bias.sel(model="climatology", region="global").mean()), found.notices

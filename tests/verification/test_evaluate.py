@@ -78,6 +78,13 @@ def test_the_batch_size_changes_nothing(store):
     xr.testing.assert_allclose(first, second)
 
 
+def test_the_seed_reaches_the_members(store):
+    first, again, other = (
+        quick(Damped(noise=0.6), store, lead="6h", seed=seed).rmse[0] for seed in (1, 1, 2)
+    )
+    assert (first == again).all() and (first != other).all()
+
+
 def test_a_lead_past_the_data_is_cut_with_a_warning(store):
     found = quick(Damped(), store, "2001-01-14/2001-01-20", "10d")
     assert found.lead_hours[-1] == 42 and "Leads stop at 42h, short of the 10d" in found.warnings
@@ -120,12 +127,8 @@ def test_a_forecast_that_blows_up_spoils_no_other_in_its_batch(store):
         )
         for n in (8, 1)
     )
-    assert found.nonfinite.sel(model="damped", field="2m_temperature").values.tolist() == [
-        0,
-        1,
-        2,
-        2,
-    ]
+    failed = found.nonfinite.sel(model="damped", field="2m_temperature")
+    assert failed.values.tolist() == [0, 1, 2, 2]
     xr.testing.assert_allclose(found, single)
     assert found.warnings == single.warnings and "start 25 blew up" in found.warnings
 

@@ -10,6 +10,7 @@ from pear_jax.cli.main import main
 from pear_jax.data.fields import PEAR_FIELDS
 from pear_jax.data.store import Store
 from pear_jax.data.times import DAY
+from pear_jax.errors import InputError
 from pear_jax.forecasting.cores.interface import Core
 from pear_jax.forecasting.from_files import forecast
 from pear_jax.forecasting.trained import load
@@ -71,6 +72,16 @@ def test_an_imported_run_is_scored_on_a_store_without_its_training_times(tmp_pat
     np.testing.assert_allclose(
         rmse.sel(model="climatology"), rmse.sel(model="persistence") / 2, 1e-3
     )
+
+
+def test_another_calendar_is_refused_and_simulated_weather_remarked_on(store, tmp_path):
+    run, times = untrained_run(tmp_path / "run", store), store.times[20:24]
+    other = make_store(tmp_path / "a.zarr", times, red_noise(4), calendar="360_day")
+    with pytest.raises(InputError, match=r"Give runs and data of one calendar"):
+        evaluate(run, other)
+    simulated = make_store(tmp_path / "b.zarr", times, red_noise(4), simulated=True)
+    found = evaluate(run, simulated, lead="6h", diagnostics=False)
+    assert found.warnings == "run was trained on real data, and is scored on simulated data."
 
 
 class Brittle(Core, name="brittle"):

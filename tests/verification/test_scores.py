@@ -34,6 +34,7 @@ def world(tmp_path_factory):
         "found": found.sel(lead_hours=2 * STEP / 3600),
         "single": forecast(models[0], 1).squeeze("member"),
         "ensemble": forecast(models[1], MEMBERS),
+        "initial": xr.DataArray(states[20:-2].astype(float), dims=("start", "field", "cell")),
         "truth": xr.DataArray(states[22:].astype(float), dims=("start", "field", "cell")),
         "normal": xr.DataArray(states[:20].astype(float).mean(0), dims=("field", "cell")),
     }
@@ -89,6 +90,19 @@ def test_ensemble_scores_match_the_scores_package(world):
     np.testing.assert_allclose(found.spread, np.sqrt(variance), rtol=1e-4)
     ranks = judge.probability.rank_histogram(members, truth, "member", **options)
     np.testing.assert_allclose(found.rank_histogram, ranks.transpose("field", ...), atol=1e-6)
+
+
+def test_maps_show_the_error_of_the_ensemble_mean(world):
+    errors = (world["ensemble"].mean("member") - world["truth"]).isel(field=0)
+    found = world["found"].sel(source="ensemble", detail_hours=12, map_field="2m_temperature")
+    np.testing.assert_allclose(found.bias_map, errors.mean("start"), atol=1e-4)
+    np.testing.assert_allclose(found.rmse_map, np.sqrt((errors**2).mean("start")), rtol=1e-3)
+
+
+def test_drift_is_that_of_the_first_member_by_area(world):
+    change = world["ensemble"].isel(member=0) - world["initial"]
+    expected = change.weighted(weights("global")).mean(["start", "cell"])
+    np.testing.assert_allclose(world["found"].drift.sel(source="ensemble"), expected, atol=1e-5)
 
 
 def test_a_calibrated_ensemble_has_a_ratio_of_one(world):
