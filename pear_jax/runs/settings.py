@@ -145,7 +145,9 @@ def _decode(kind: Any, value: Any, key: str) -> Any:
     if kind is int and type(value) is float and value.is_integer():
         return int(value)
     wanted = {int: "a whole number", float: "a number", bool: "true or false", str: "text"}
-    raise InputError(f"{key} is {value!r}.\nGive {wanted.get(kind, 'a table of settings')}.")
+    quoted = type(value) is str and type(_Typed(value).read_as(kind)) in (int, float, bool)
+    fix = wanted.get(kind, "a table of settings") + (", without quotes" if quoted else "")
+    raise InputError(f"{key} is {value!r}.\nGive {fix}.")
 
 
 def _decode_table(kind: Any, table: Settings, prefix: str) -> Any:

@@ -25,6 +25,7 @@ def read_toml(path: Location) -> dict[str, Any]:
     except UnicodeDecodeError:
         # Windows' code pages agree on ASCII and on the no-break space, and on little else.
         text = content.replace(b"\xa0", b" ").decode("ascii", "replace")
+    text = re.sub(r"\r+\n|\r", "\n", text)
     text = _STRING_OR_ODD_SPACE.sub(lambda match: match["kept"] or " ", text)
     try:
         settings = tomllib.loads(text)
@@ -35,7 +36,7 @@ def read_toml(path: Location) -> dict[str, Any]:
     if _UNKNOWN in str(settings):
         lines = [_STRING_OR_ODD_SPACE.sub(_without_comment, line) for line in text.split("\n")]
         number = next((n for n, line in enumerate(lines) if _UNKNOWN in line), 0)
-        byte = next((byte for byte in content.split(b"\n")[number] if byte > 0x7F), 0)
+        byte = next((byte for byte in re.split(rb"\r*\n|\r", content)[number] if byte > 0x7F), 0)
         raise InputError(
             f"{path} is not in UTF-8: line {number + 1} has the byte {byte:#x}, whose meaning "
             "depends on the code page.\nSave the file as UTF-8."
@@ -51,6 +52,8 @@ def _refusal(path: Location, cause: str, line: str) -> InputError:
     odd = next((c for c in line.partition("#")[0] if not c.isascii() or c == "\0"), None)
     if odd in (_UNKNOWN, "\0"):
         return InputError(f"{path} is not TOML in UTF-8: {cause}.\nSave the file as UTF-8.")
+    if line.startswith("```"):
+        return InputError(f"{path} is not TOML: {cause}.\nRemove the lines that start with ```.")
     if odd:
         name = f"U+{ord(odd):04X} ({unicodedata.name(odd, 'unnamed').lower()})"
         return InputError(

@@ -14,6 +14,14 @@ def test_no_break_spaces_and_comments_are_read_in_any_encoding(tmp_path, encodin
     assert load_config(tmp_path / "c.toml") == load_config("pear_small", "seed=7")
 
 
+@pytest.mark.parametrize("end", ["\r", "\r\r\n"])
+def test_any_line_end_is_read(tmp_path, end):
+    (tmp_path / "c.toml").write_text(
+        f"# mine\n{BASE}training.seed = 7\n".replace("\n", end), newline=""
+    )
+    assert load_config(tmp_path / "c.toml") == load_config("pear_small", "seed=7")
+
+
 def test_text_keeps_its_no_break_spaces(tmp_path):
     (tmp_path / "c.toml").write_text(f'{BASE}description\u00a0= "5\u00a0km # é"', "utf-8")
     assert load_config(tmp_path / "c.toml").description == "5\u00a0km # é"
@@ -25,6 +33,8 @@ def test_text_keeps_its_no_break_spaces(tmp_path):
         ('training.init_from = "Zürich"', "cp1252", "line 2 has the byte 0xfc"),
         ("description = \u201cmine\u201d", "utf-8", r"U\+201C \(left double quotation mark"),
         ("training.seed = \u22121\n", "utf-8", "minus sign"),
+        ('training.seed = "1"', "utf-8", "a whole number, without quotes"),
+        ("```", "utf-8", "Remove the lines that start with"),
         ("training.seed = 1", "utf-16-le", "Save the file as UTF-8"),
     ],
 )
