@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from pear_jax.data.fields import Channel
 from pear_jax.grids import Grid
 from pear_jax.grids.regrid import Method
+from pear_jax.ingestion.filled_times import is_filled
 from pear_jax.ingestion.merging import (
     MissingValuesError,
     Recipe,
@@ -91,18 +92,15 @@ class Assembly:
         return self.static_on_grids(name)[0]
 
     def static_on_grids(self, name: str, spare_time: int | None = None) -> OnEachGrid:
-        """Providers repeat such fields at every time; the first is taken.
+        """Providers repeat such fields at every time.
 
-        ARCO-ERA5's times start before its values do, so `spare_time` serves if the first has none.
+        `spare_time`, the store's first, is taken if the field has values then, or else its first.
         """
         if name not in self._statics:
-            first, *later = self.times_of(name, None).tolist()
-            try:
-                self._statics[name] = self._field_on_grids((name, None), first)
-            except MissingValuesError:
-                if spare_time not in later:
-                    raise
-                self._statics[name] = self._field_on_grids((name, None), spare_time)
+            timeline, time = self._timelines[name], int(self.times_of(name, None)[0])
+            if spare_time is not None and is_filled(timeline, spare_time):
+                time = spare_time
+            self._statics[name] = self._field_on_grids((name, None), time)
         return self._statics[name]
 
     def field(self, name: str, level: float | None, time: int) -> Float[np.ndarray, "cell"]:
@@ -132,7 +130,7 @@ class Assembly:
         begun = {
             track: regrid_piece(self._recipe, track.piece(0))
             for track in tracks
-            if track.channels[0][0] in self._tried
+            if track.channels[0][0] in self._tried or (track.shares_chunks and times.size)
         }
         forget_blocks()
         skipped = {(track, 0) for track in begun}

@@ -89,6 +89,11 @@ def ingest(
                 f"{survey.contents.downloads[0]} is no Zarr store, so a cluster cannot stream it.\n"
                 "Copy it to a disk that the workers share, or drop --scheduler."
             )
+        if scheduler and survey.contents.archives:
+            raise InputError(
+                f"{survey.contents.archives[0]} is an archive, which a cluster cannot read.\n"
+                "Unpack it on a disk that the workers share, or drop --scheduler."
+            )
         for one, store in zip(destinations, growing, strict=False):
             simulated = survey.contents.simulated
             appending.check_continues(store, survey.assembly, request, simulated, one.grid)

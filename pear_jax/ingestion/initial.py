@@ -15,6 +15,8 @@ from pear_jax.data.store import Store
 from pear_jax.grids import Grid
 from pear_jax.grids.regrid import Method
 from pear_jax.ingestion.assembly import Assembly
+from pear_jax.ingestion.filled_times import without_padding
+from pear_jax.ingestion.messages import report_passed_over
 from pear_jax.ingestion.readers import in_memory
 from pear_jax.ingestion.readers.addresses import holds_store, locate_source
 from pear_jax.ingestion.readers.renaming import check_found, passed_through
@@ -103,9 +105,12 @@ def _of_contents(
     windows: Mapping[str, int],
 ) -> InitialStates:
     check_found(contents, reading.rename)
+    report_passed_over(contents)
     selection = select_fields(contents, fields, reading, Windowing(windows))
+    selection = without_padding(selection, exactly=True)
     assembly = Assembly(selection, grid, method, reading)
-    times = functools.reduce(np.intersect1d, (assembly.times_of(*c) for c in fields.channels))
+    in_both = functools.partial(np.intersect1d, assume_unique=True)
+    times = functools.reduce(in_both, (assembly.times_of(*c) for c in fields.channels))
 
     def read(indices: Int[np.ndarray, "time"]) -> Float[np.ndarray, "time channel cell"]:
         ascending, order = np.unique(times[indices], return_inverse=True)

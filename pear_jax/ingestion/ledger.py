@@ -115,7 +115,7 @@ def times_by_file(
     groups: dict[str, list[Series]] = defaultdict(list)
     for series in contents.series:
         if series.name in names:
-            groups[series.source].append(series)
+            groups[contents.containers.get(series.source, series.source)].append(series)
     found, any_period = {}, Sampling(every=sampling.every)
     for source, group in groups.items():
         if any(series.times is None for series in group):

@@ -1,9 +1,9 @@
 """Wording that the messages about input files share."""
 
 import logging
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
 
-from pear_jax.ingestion.readers.series import Series, Unusable
+from pear_jax.ingestion.readers.series import Contents, Series, Unusable
 
 _log = logging.getLogger(__name__)
 
@@ -25,6 +25,17 @@ class Notices:
 def sources_of(series: Iterable[Series | Unusable]) -> str:
     first, *others = dict.fromkeys(one.source for one in series)
     return f"{first} (with {len(others)} more)" if others else first
+
+
+def skipped_lines(contents: Contents) -> Iterator[str]:
+    """For each reason, the first thing that the readers passed over, and how many more."""
+    for reason, (first, *others) in contents.skipped.items():
+        yield f"{first}{f' (with {len(others):,} more)' * bool(others)}: {reason}"
+
+
+def report_passed_over(contents: Contents) -> None:
+    for line in skipped_lines(contents):
+        _log.warning("skipped %s", line)
 
 
 def report_skipped(causes: Iterable[tuple[str, str]]) -> None:

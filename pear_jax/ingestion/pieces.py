@@ -1,7 +1,7 @@
 """Cutting an ingest into pieces that share no chunk, so that each can be worked on alone."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -52,6 +52,7 @@ class Track:
             if not levels.isdisjoint(series.levels or [None])
         ]
         self.remote = any(series.remote for series in group)
+        self.shares_chunks = any(series.shares_chunks for series in group)
         longest = max(_RESULT_BYTES[self.remote] // (4 * len(channels) * cells), 1)
         self.starts = ~_shares_chunk_with_last(group, times)
         """Whether a piece starts at each time."""
@@ -100,8 +101,11 @@ def tracks_of(
     """Their channels are those of the files, where a field's name does not hold its level."""
     wanted = [source_channel(channel, timelines) for channel in fields.channels]
     derived = HUMIDITY in dict(wanted) and HUMIDITY not in timelines
+    if sharing := _sharing_chunks(dict(wanted), timelines):
+        read = dict(item for name in sharing for item in read_for(name, timelines).items())
+        yield Track(tuple(one for one in wanted if one[0] in sharing), read, times, cells)
     families: dict[str, dict[float | None, list[Channel]]] = defaultdict(lambda: defaultdict(list))
-    for name, level in wanted:
+    for name, level in (one for one in wanted if one[0] not in sharing):
         head = HUMIDITY if derived and name in HUMIDITY_SOURCES else name
         families[head][level].append((name, level))
     for head, by_level in families.items():
@@ -110,6 +114,12 @@ def tracks_of(
         for levels in levels_together(group, list(by_level)):
             channels = tuple(channel for level in levels for channel in by_level[level])
             yield Track(channels, read, times, cells)
+
+
+def _sharing_chunks(names: Iterable[str], timelines: Mapping[str, Timeline]) -> list[str]:
+    """The variables that lie in chunks with others."""
+    sources = {name for name, line in timelines.items() if any(s.shares_chunks for s in line.group)}
+    return [name for name in names if sources & set(read_for(name, timelines))]
 
 
 def levels_together(

@@ -14,6 +14,7 @@ from jaxtyping import Float, Int
 
 from pear_jax.data.store import Store
 from pear_jax.data.store_writer import StoreWriter
+from pear_jax.ingestion.readers.formats import file_holding
 from pear_jax.progress import track
 from pear_jax.storage import Location, is_url, locked, remove, write_whole
 from pear_jax.storage.locks import confirm_leases
@@ -57,7 +58,7 @@ def stamp_of(source: str) -> list[tuple[int, int]] | None:
     """Sizes and times of change. In a Zarr folder, an array's folder stands for its chunks."""
     if is_url(source):
         return None
-    path = Path(source)
+    path = file_holding(Path(source))
     statuses = map(Path.stat, sorted(path.iterdir()) if path.is_dir() else [path])
     return [(status.st_size, status.st_mtime_ns) for status in statuses]
 

@@ -14,8 +14,9 @@ from pear_jax.errors import InputError
 from pear_jax.grids import Grid, grid_to_dict
 from pear_jax.ingestion import resumable, sizes
 from pear_jax.ingestion.assembly import Assembly
+from pear_jax.ingestion.filled_times import without_padding
 from pear_jax.ingestion.ledger import Ledger, overlapping, times_by_file
-from pear_jax.ingestion.messages import report_skipped
+from pear_jax.ingestion.messages import report_passed_over, report_skipped
 from pear_jax.ingestion.readers.renaming import check_found, passed_through
 from pear_jax.ingestion.readers.series import Contents
 from pear_jax.ingestion.readers.sources import add_sources, check_has_fields, list_sources
@@ -45,12 +46,14 @@ class Survey:
         self.contents = Contents(rename={**kept, **request.rename})
         self._ledger = Ledger.common_to(growing, resumable.digest(request.attrs, reading))
         settled = self._index(growing, besides, stack)
+        report_passed_over(self.contents)
 
         windowing = Windowing(
             growing[0].windows if growing else {}, request.sampling.wanted, settled
         )
         selection = select(self.contents, request.variables, request.levels, reading, windowing)
         selection = self._with_optional_statics(selection)
+        selection = without_padding(selection, request.sampling.wanted)
         for grid in grids:
             sizes.check_state_size(selection.fields, grid)
         self.assembly = Assembly(selection, grids[0], request.method or "auto", reading, grids[1:])

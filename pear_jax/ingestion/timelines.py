@@ -1,7 +1,7 @@
 """One time axis for series that come from many files."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from jaxtyping import Int
@@ -23,21 +23,28 @@ class Timeline:
         times, self._starts = np.concatenate(self._each), np.cumsum([0, *map(len, self._each)])
         self._order = np.argsort(times, kind="stable")
         self._times = times[self._order]
+        self._distinct: dict[bytes, Int[np.ndarray, "time"]] = {}
 
     def times(self, level: float | None) -> Int[np.ndarray, "time"]:
-        pairs = zip(self.group, self._each, strict=True)
-        found = [times for one, times in pairs if level in (one.levels or [None])]
-        return np.unique(np.concatenate([self._times[:0], *found]))
+        """Levels that the same series have share one array."""
+        having = np.array([level in (one.levels or [None]) for one in self.group])
+        if (key := having.tobytes()) not in self._distinct:
+            entries = np.repeat(having, np.diff(self._starts))
+            times = self._times[entries[self._order]]
+            self._distinct[key] = times[np.diff(times, prepend=times[:1] - 1) > 0]
+        return self._distinct[key]
+
+    def holding(self, time: int) -> Iterator[tuple[Series, int]]:
+        """Each series that has `time`, with its position there."""
+        for entry in self._order[slice(*np.searchsorted(self._times, [time, time + 1]))]:
+            number = np.searchsorted(self._starts, entry, side="right") - 1
+            yield self.group[number], entry - self._starts[number]
 
     def at(self, time: int, level: float | None) -> Iterator[tuple[Series, int, int]]:
         """Each series that has this field, with its positions in time and level."""
-        for entry in self._order[slice(*np.searchsorted(self._times, [time, time + 1]))]:
-            number = np.searchsorted(self._starts, entry, side="right") - 1
-            series = self.group[number]
+        for series, position in self.holding(time):
             levels = enumerate(series.levels or [None])
-            yield from (
-                (series, entry - self._starts[number], i) for i, at in levels if at == level
-            )
+            yield from ((series, position, index) for index, at in levels if at == level)
 
     def during(self, times: Int[np.ndarray, "time"]) -> list[Series]:
         """The series that have any of `times`, each cut down to those."""
@@ -49,6 +56,15 @@ class Timeline:
             self.group[number].subset(own - self._starts[number])
             for number, own in zip(found, np.split(entries, firsts)[1:], strict=True)
         ]
+
+
+def all_times(group: Iterable[Series]) -> Int[np.ndarray, "time"]:
+    """Every time that a series states, ascending and once."""
+    times = np.zeros(0, np.int64)
+    # The variables of a file share one array, which may be long.
+    views = {(t.ctypes.data, t.shape, t.strides): t for s in group if (t := s.times) is not None}
+    times = np.sort(np.concatenate([times, *views.values()]), kind="stable")
+    return times[np.diff(times, prepend=times[:1] - 1) > 0]
 
 
 def common_calendar(group: list[Series]) -> str:

@@ -5,7 +5,11 @@ import healpy
 import numpy as np
 import xarray as xr
 
+from pear_jax.data.fields import Fields
+from pear_jax.grids import HealpixGrid
 from pear_jax.ingestion.ingest import ingest
+from pear_jax.ingestion.initial import open_states
+from pear_jax.ingestion.selection import Reading
 
 NSIDE = 4
 TIMES = np.arange("2020-01-31T12", "2020-02-01T12", 6, "datetime64[h]").astype("datetime64[ns]")
@@ -63,6 +67,17 @@ def ingested(folder, *sources, grid=f"H{NSIDE}", **options):
         sources = written(folder, *sources)
     store = ingest(sources, folder / "out.zarr", grid, overwrite=True, **options)
     return xr.open_zarr(store.path, chunks=None).load()
+
+
+def newest_state(source, fields=None, **options):
+    """The time and the state that `pear forecast --init` starts from."""
+    fields = fields or Fields((PRESSURE,), (), ())
+    with open_states([source], HealpixGrid(NSIDE), fields, "auto", Reading(**options)) as states:
+        return np.datetime64(int(states.times[-1]), "s"), states.read(np.array([-1]))[0]
+
+
+def fetched_twice(server):
+    return [path for path, count in server.asked.items() if path[-1].isdigit() and count > 1]
 
 
 def assert_same(found, expected, tolerance=1e-6):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from benchmarks.sources import served, times_from
+from benchmarks.sources import times_from
 from pear_jax.ingestion import assembly
 from pear_jax.ingestion.ingest import ingest
 from pear_jax.ingestion.inspection import inspect
@@ -15,13 +15,6 @@ from pear_jax.ingestion.readers.sources import open_sources
 from tests.ingestion.files import clean, written
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
-
-
-@pytest.fixture
-def server(tmp_path, monkeypatch):
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
-    with served(tmp_path) as server:
-        yield server
 
 
 def humid():

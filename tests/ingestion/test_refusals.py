@@ -2,7 +2,6 @@
 
 import shutil
 import tracemalloc
-import zipfile
 
 import netCDF4
 import numpy as np
@@ -175,13 +174,6 @@ def test_a_zarr_chunk_that_is_lost_or_cut(tmp_path, content, cause):
     chunk.write_bytes(content) if content else chunk.unlink()
     with pytest.raises(InputError, match=cause):
         ingested(tmp_path, tmp_path / "in.zarr")
-
-
-def test_an_archive_saved_as_netcdf(tmp_path):
-    with zipfile.ZipFile(tmp_path / "download.nc", "w") as archive:
-        archive.write(*written(tmp_path, clean()))
-    with pytest.raises(InputError, match="zip archive"):
-        ingested(tmp_path, tmp_path / "download.nc")
 
 
 def test_an_error_page_ends_the_command_with_code_2_and_one_message(tmp_path, capsys):

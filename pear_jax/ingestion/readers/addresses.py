@@ -44,23 +44,22 @@ class ZarrAddress:
     format: int
     hides_absence: bool
     """Whether the server refuses the names that it lacks, as a bucket without a listing does."""
+    record: RemotePath
+    """The metadata by which it was found."""
 
     def store(self) -> Any:
         return _Guarded(zarr_store(self.folder), self)
 
-    @property
-    def record(self) -> RemotePath:
-        return self.folder / next(name for name in _RECORDS if _RECORDS[name] == self.format)
-
 
 def find_zarr(folder: RemotePath) -> ZarrAddress | None:
-    """None if `folder` has no consolidated metadata."""
+    """None if `folder` has no consolidated metadata, nor the name and mark of a Zarr group."""
     if "?" in folder.key:
         return None
-    answers = list(in_order(_first_bytes, [folder / name for name in _RECORDS]))
-    for version, answer in zip(_RECORDS.values(), answers, strict=True):
+    records = _RECORDS | ({".zgroup": 2} if folder.suffix == ".zarr" else {})
+    answers = list(in_order(_first_bytes, [folder / name for name in records]))
+    for (name, version), answer in zip(records.items(), answers, strict=True):
         if isinstance(answer, bytes) and answer.lstrip().startswith(b"{"):
-            return ZarrAddress(folder, version, any(map(_is_refusal, answers)))
+            return ZarrAddress(folder, version, any(map(_is_refusal, answers)), folder / name)
     return None
 
 
@@ -70,6 +69,11 @@ class _Guarded(WrapperStore[Any]):
     def __init__(self, store: Any, address: ZarrAddress) -> None:
         super().__init__(store)
         self._address = address
+
+    def has(self, key: str) -> bool:
+        with suppress(OSError):
+            return (self._address.folder / key).is_file()
+        return False
 
     async def get(self, key: str, prototype: Any = None, byte_range: Any = None) -> Any:
         content = await self._store.get(key, prototype, byte_range)

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float, Int
 
+from pear_jax.ingestion.readers.padding import HAS_CHUNK
 from pear_jax.ingestion.readers.scratch import scratch_array
 from pear_jax.ingestion.readers.validity import validity_of
 
@@ -18,6 +19,10 @@ Blocks = dict[Hashable, tuple[Hashable, np.ndarray]]
 BLOCK_BYTES = 2**28
 """The most of one variable that is decompressed into memory at once."""
 _ALL_BLOCKS_BYTES = 2 * BLOCK_BYTES
+SHARES_CHUNKS = "shares_chunks"
+"""In a variable's encoding: whether its chunks hold other variables too."""
+_NO_VALUE = 1e19
+"""NetCDF gives 1e37 for what was never written."""
 
 
 class _OfThisThread(threading.local):
@@ -68,11 +73,15 @@ class FieldReader:
         self.levels_together = math.prod(self._lengths[dim] for dim in level_dims)
         self._validity = validity_of(variable)
 
-    def time_blocks(self, times: Int[np.ndarray, "time"]) -> Int[np.ndarray, "time"] | None:
+    def time_blocks(
+        self, times: Sequence[int] | Int[np.ndarray, "time"]
+    ) -> Int[np.ndarray, "time"] | None:
         """A number for each of `times`, equal for those of one block. None if each is alone."""
         if self.times_together == 1:
             return None
-        positions = zip(self._time_dims, np.unravel_index(times, self._time_shape), strict=True)
+        positions = zip(
+            self._time_dims, np.unravel_index(_array(times), self._time_shape), strict=True
+        )
         blocks = [position // self._lengths[dim] for dim, position in positions]
         return np.ravel_multi_index(blocks, self._time_shape)
 
@@ -80,14 +89,33 @@ class FieldReader:
         self, times: Sequence[int] | Int[np.ndarray, "time"], time: int, level: int
     ) -> Float[np.ndarray, "point"]:
         """`times[time]` counts through the time dimensions, flattened."""
-        position = np.unravel_index(times[time], self._time_shape)
-        index = dict(zip(self._time_dims, map(int, position), strict=False))
-        index |= dict.fromkeys(self._level_dims, level)
+        index = self._index(times[time], level)
         starts = {dim: at - at % self._lengths[dim] for dim, at in index.items()}
         values = self._block(starts)[tuple(index[dim] - starts[dim] for dim in index)].ravel()
         values = self._validity.masked(values)
         with np.errstate(over="ignore"):
             return np.asarray(values, np.float32)
+
+    def has_values(self, time: int, exactly: bool = True) -> bool:
+        """Whether anything is written at `time`, on the first or the last level.
+
+        Unless asked `exactly`, a chunk that a server has counts as filled, and is not fetched.
+        """
+        variable = self._variable
+        indices = [self._fixed | self._index(time, 0)]
+        indices += [self._fixed | self._index(time, -1)] * len(self._level_dims)
+        has_chunk = self._remote and not exactly and variable.encoding.get(HAS_CHUNK)
+        if has_chunk and has_chunk(tuple(indices[0].get(dim, 0) for dim in variable.dims)):
+            return True
+        try:
+            return any((np.abs(variable.isel(at).values) < _NO_VALUE).any() for at in indices)
+        except Exception:  # Damage is no padding. It is reported when the field is read.
+            return True
+
+    def _index(self, time: int, level: int) -> dict[Hashable, int]:
+        position = np.unravel_index(time, self._time_shape)
+        index = dict(zip(self._time_dims, map(int, position), strict=False))
+        return index | dict.fromkeys(self._level_dims, level)
 
     def _block(self, starts: dict[Hashable, int]) -> np.ndarray:
         blocks = _this_thread.blocks if self._blocks is None else self._blocks
@@ -122,3 +150,8 @@ class FieldReader:
         for window in itertools.product(*spans):
             values[window] = part[window].values
         return values
+
+
+def _array(times: Sequence[int] | np.ndarray) -> np.ndarray:
+    """NumPy would walk through a range."""
+    return np.arange(times.start, times.stop) if isinstance(times, range) else np.asarray(times)

@@ -4,22 +4,26 @@ import functools
 import itertools
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from pear_jax.data.store import holds_daily_means, is_simulated
 from pear_jax.grids import Order
 from pear_jax.ingestion.readers import cf_axes
-from pear_jax.ingestion.readers.blocks import Blocks, FieldReader
+from pear_jax.ingestion.readers.blocks import SHARES_CHUNKS, Blocks, FieldReader
 from pear_jax.ingestion.readers.cf_grids import Dims, find_layout, is_axis
 from pear_jax.ingestion.readers.cf_names import Meaning, meanings, stored_name
 from pear_jax.ingestion.readers.cf_windows import find_windows, statistic_of
 from pear_jax.ingestion.readers.layouts import Layout, UnusableError
-from pear_jax.ingestion.readers.open_files import DatasetFile
+from pear_jax.ingestion.readers.open_files import GROUP, ROOT, DatasetFile, OpenDataset
+from pear_jax.ingestion.readers.padding import NEVER_PADDED, stated_as_filled
 from pear_jax.ingestion.readers.series import MODEL_LEVELS, Contents, Series, Unusable, shared
+
+_MOST_BOUNDS = 4
+"""Along the last dimension of an array of cell bounds."""
 
 
 class _Axes(NamedTuple):
@@ -31,9 +35,10 @@ class _Axes(NamedTuple):
     level: Dims
     space: Dims
     remote: bool
+    group: str
 
     def reader(self, dataset: xr.Dataset, blocks: Blocks | None = None) -> FieldReader:
-        name, fixed, time, level, space, remote = self
+        name, fixed, time, level, space, remote, _ = self
         variable = dataset.variables[name]
         return FieldReader(blocks, name, variable, dict(fixed), time, level, space, remote)
 
@@ -48,9 +53,16 @@ class _ReadFromFile:
 
     def __call__(self, time: int, level: int) -> Float[np.ndarray, "point"]:
         with self.file.opened() as opened:
-            if self.axes not in opened.readers:
-                opened.readers[self.axes] = self.axes.reader(opened.dataset)
-            return opened.readers[self.axes].read(self.times, time, level)
+            return self._reader(opened).read(self.times, time, level)
+
+    def has_values(self, time: int, exactly: bool) -> bool:
+        with self.file.opened() as opened:
+            return self._reader(opened).has_values(self.times[time], exactly)
+
+    def _reader(self, opened: OpenDataset) -> FieldReader:
+        if self.axes not in opened.readers:
+            opened.readers[self.axes] = self.axes.reader(opened.groups[self.axes.group])
+        return opened.readers[self.axes]
 
 
 def add_dataset(
@@ -79,6 +91,8 @@ def add_dataset(
                     for meaning in meant[name]
                     for series in _series(dataset, name, meaning, source, *found, origin, remote)
                 ]
+            elif known or (variable.ndim > 1 and variable.shape[-1] > _MOST_BOUNDS):
+                contents.skip(f"{name} in {source}", "it has no latitudes and longitudes.")
         except UnusableError as error:
             contents.unusable.append(
                 Unusable(source, shared(name), known.name if known else name, shared(str(error)))
@@ -128,7 +142,10 @@ def _series(
         fixed = dict.fromkeys(set(others) - explained, 0) | dict(zip(split, choice, strict=True))
         fixed |= chosen
         level_dims = () if levels is None else levels.dims
-        axes = shared(_Axes(name, tuple(fixed.items()), time_dims, level_dims, space, remote))
+        group = dataset.encoding.get(GROUP, ROOT)
+        axes = shared(
+            _Axes(name, tuple(fixed.items()), time_dims, level_dims, space, remote, group)
+        )
         fields = axes.reader(dataset, None if isinstance(origin, DatasetFile) else origin)
         member = None if members is None else members.isel(fixed, missing_dims="ignore")
         late = np.zeros(time_shape, bool)
@@ -140,35 +157,50 @@ def _series(
                 .set_dims(dict(zip(time_dims, time_shape, strict=True)))
                 .values
             )
-        for preliminary in np.unique(late):
-            kept = np.flatnonzero(late.ravel() == preliminary)
-            positions = range(kept.size) if kept.size == late.size else kept
+        filled = np.ones(1, bool)
+        if times:
+            look = None if remote else fields.has_values
+            filled = stated_as_filled(dataset.attrs, times.seconds, times.calendar, look)
+            if not filled.any():
+                raise UnusableError("has no time that holds values.\nDownload it again.")
+        for preliminary in (False, True):
+            if not (wanted := filled & (late.ravel() == preliminary)).any():
+                continue
+            kept, positions = _positions(wanted)
+            from_file = isinstance(origin, DatasetFile) and _ReadFromFile(origin, axes, positions)
+            may_be_padded = times and not variable.encoding.get(NEVER_PADDED)
             yield Series(
                 source=source,
                 own_name=axes.name,
                 name=shared(canonical),
                 units=_text(variable, "units"),
                 layout=layout,
-                read=(
-                    _ReadFromFile(origin, axes, positions)
-                    if isinstance(origin, DatasetFile)
-                    else functools.partial(fields.read, positions)
-                ),
+                read=from_file or functools.partial(fields.read, positions),
+                has_values=from_file.has_values if from_file and may_be_padded else None,
+                shares_chunks=SHARES_CHUNKS in variable.encoding,
                 times=times.seconds[kept] if times else None,
                 levels=() if levels is None else shared(tuple(np.ravel(levels.values).tolist())),
                 calendar=shared(times.calendar) if times else Series.calendar,
                 member=None if member is None or member.ndim else int(member.values),
-                preliminary=bool(preliminary),
+                preliminary=preliminary,
                 steps=None if times is None or times.steps is None else times.steps[kept],
                 long_name=_text(variable, "long_name") or _text(variable, "standard_name"),
                 quantum=abs(float(variable.encoding.get("scale_factor", 0))),
                 times_together=fields.times_together,
                 levels_together=fields.levels_together,
-                time_blocks=fields.time_blocks(kept),
+                time_blocks=fields.time_blocks(positions),
                 remote=remote,
                 statistic=statistic,
                 windows=None if windows is None else windows[kept],
             )
+
+
+def _positions(wanted: Bool[np.ndarray, "time"]) -> tuple[Any, range | Int[np.ndarray, "kept"]]:
+    """An index for the `wanted` times, and their positions. A run of them takes no memory."""
+    first, count = int(wanted.argmax()), int(np.count_nonzero(wanted))
+    if wanted[first : first + count].all():
+        return slice(first, first + count), range(first, first + count)
+    return (np.flatnonzero(wanted),) * 2
 
 
 def _text(variable: xr.Variable, attribute: str) -> str | None:

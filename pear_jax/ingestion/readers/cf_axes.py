@@ -1,10 +1,12 @@
 """The time, level and ensemble axes of a NetCDF or Zarr variable."""
 
+import functools
 import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import netCDF4
 import numpy as np
 import xarray as xr
 from jaxtyping import Int
@@ -14,6 +16,7 @@ from pear_jax.data.times import GREGORIAN, TIME_UNITS, from_dates, parse_time, u
 from pear_jax.data.units import PRESSURE, find_unit
 from pear_jax.errors import InputError
 from pear_jax.ingestion.readers.layouts import UnusableError
+from pear_jax.ingestion.readers.padding import NO_TIME
 from pear_jax.ingestion.readers.series import MODEL_LEVELS
 
 Coordinates = Mapping[str, xr.Variable]
@@ -130,11 +133,35 @@ def _decoded(time: xr.Variable) -> tuple[Int[np.ndarray, "*time"], str]:
     values, calendar = time.values, time.attrs.get("calendar", "standard")
     if values.dtype.kind in "OSU":
         return _from_texts(values, calendar)
-    if not np.isfinite(values).all():
+    units = str(time.attrs.get("units"))
+    seconds, calendar = _from_numbers(values.tobytes(), values.dtype, units, str(calendar))
+    return seconds.reshape(values.shape), calendar
+
+
+@functools.lru_cache(maxsize=2)
+def _from_numbers(
+    content: bytes, dtype: np.dtype, units: str, calendar: str
+) -> tuple[Int[np.ndarray, "time"], str]:
+    """All variables of a file share the result. Unwritten slots at either end get `NO_TIME`."""
+    values = np.frombuffer(content, dtype)
+    written = np.isfinite(values)
+    if dtype.kind != "M" and dtype.itemsize > 2:
+        written &= values != np.array(netCDF4.default_fillvals[dtype.str[1:]], dtype)
+        written &= values != np.iinfo(np.int64).min  # xarray's NaT
+    span = np.flatnonzero(written)
+    if values.size and not (span.size and written[span[0] : span[-1]].all()):
         raise ValueError("some are missing")
+    seconds = np.full(values.size, NO_TIME)
+    seconds[written], calendar = _from_written(values[written], units, calendar)
+    return seconds, calendar
+
+
+def _from_written(
+    values: np.ndarray, units: str, calendar: str
+) -> tuple[Int[np.ndarray, "time"], str]:
     if values.dtype.kind == "M":
-        return from_dates(values)[0].reshape(values.shape), GREGORIAN
-    if is_relative(units := str(time.attrs.get("units"))):
+        return from_dates(values)[0], GREGORIAN
+    if is_relative(units):
         return decode_times(values, units, calendar)
     return decode_spelled_dates(values, calendar)
 

@@ -9,7 +9,17 @@ import scipy.io
 from pear_jax.errors import InputError
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-_ARCHIVES = {b"PK\x03\x04": "zip", b"\x1f\x8b": "gzip", b"BZh": "bzip2"}
+_ARCHIVES = {
+    b"PK\x03\x04": "zip",
+    b"\x1f\x8b": "gzip",
+    b"BZh": "bzip2",
+    b"\xfd7zXZ\0": "xz",
+    b"\x28\xb5\x2f\xfd": "Zstandard",
+    b"\x1f\x9d": "Unix compress",
+    b"7z\xbc\xaf": "7-Zip",
+    b"Rar!\x1a": "RAR",
+}
+_TAR_MARK = slice(257, 262)
 
 
 def is_zarr(path: Path) -> bool:
@@ -20,16 +30,28 @@ def claims_to_be_data(path: Path) -> bool:
     """By name or by content. A folder's notes and index files do neither."""
     if path.is_dir() or path.suffix.lower().startswith((".nc", ".gr", ".zarr")):
         return True
-    return _signature(_start(path)) is not None
+    return _signature(_start(path)) is not None or archive_kind(path) is not None
+
+
+def archive_kind(path: Path) -> str | None:
+    """How `path` is packed or compressed, if it is."""
+    start = b"" if path.is_dir() else _start(path)
+    if start[_TAR_MARK] == b"ustar":
+        return "tar"
+    return next((name for magic, name in _ARCHIVES.items() if start.startswith(magic)), None)
+
+
+def file_holding(path: Path) -> Path:
+    """`path`, or the file of which it names a group or a member."""
+    return path if path.exists() else next(filter(Path.is_file, path.parents), path)
 
 
 def format_of(path: Path) -> str:
     if path.is_dir():
         return "Zarr 3" if (path / "zarr.json").is_file() else "Zarr 2"
     start = _start(path)
-    for magic, name in _ARCHIVES.items():
-        if start.startswith(magic):
-            raise InputError(f"{path} is a {name} archive.\nUnpack it, and name what it holds.")
+    if name := archive_kind(path):
+        raise InputError(f"{path} is a {name} archive.\nUnpack it, and name what it holds.")
     if kind := _signature(start):
         if kind == "NetCDF 3":
             _check_classic_length(path, start[3])
@@ -59,7 +81,7 @@ def _signature(start: bytes) -> str | None:
     return "GRIB" if any(part[3:4] in (b"\1", b"\2") for part in start.split(b"GRIB")[1:]) else None
 
 
-def truncated(path: Path, evidence: object) -> InputError:
+def truncated(path: Path | str, evidence: object) -> InputError:
     return InputError(f"{path} is truncated or damaged ({evidence}).\nDownload it again.")
 
 

@@ -4,7 +4,7 @@ An index of 10,000 files thus holds only their names, and can be sent to workers
 """
 
 import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,38 +14,48 @@ import xarray as xr
 ONE_THREAD = threading.RLock()
 """Held around every use of HDF5 and ecCodes, which are not built for threads."""
 
+Groups = Mapping[str, xr.Dataset]
+"""A source's groups by their paths, of which `ROOT` comes first."""
+ROOT = "/"
+GROUP = "group_in_source"
+"""In a dataset's encoding: its path, if that is not the root."""
+
 _MOST_OPEN = {False: 16, True: 256}
 """By whether they are thread-safe: the others hold a descriptor and HDF5's caches."""
 
 
 @dataclass
 class OpenDataset:
-    dataset: xr.Dataset
+    groups: Groups
     readers: dict[Hashable, Any] = field(default_factory=dict)
+
+    def close(self) -> None:
+        for dataset in self.groups.values():
+            dataset.close()
 
 
 @dataclass(frozen=True, slots=True)
 class DatasetFile:
-    """`opener(place)` gives the dataset. Both must be picklable."""
+    """`opener(place)` gives its groups. Both must be picklable."""
 
-    opener: Callable[[Any], xr.Dataset]
+    opener: Callable[[Any], Groups]
     place: Any
     thread_safe: bool
     index_id: str
     """Keeps a later index of the same place from finding what an earlier one left open."""
 
     @contextmanager
-    def opened(self, dataset: xr.Dataset | None = None) -> Iterator[OpenDataset]:
+    def opened(self, groups: Groups | None = None) -> Iterator[OpenDataset]:
         """The few files last used stay open. A caller that has opened it already passes it."""
         recent = _open[self.thread_safe]
         with nullcontext() if self.thread_safe else ONE_THREAD:
             with _changing[self.thread_safe]:
                 found = recent.pop(self, None)
                 if found is None:
-                    found = OpenDataset(self.opener(self.place) if dataset is None else dataset)
+                    found = OpenDataset(self.opener(self.place) if groups is None else groups)
                 recent[self] = found
                 if len(recent) > _MOST_OPEN[self.thread_safe]:
-                    recent.pop(next(iter(recent))).dataset.close()
+                    recent.pop(next(iter(recent))).close()
             yield found
 
 
@@ -58,4 +68,4 @@ def close_files(index_id: str | None = None) -> None:
     for thread_safe, recent in _open.items():
         with _changing[thread_safe]:
             for file in [file for file in recent if index_id in (None, file.index_id)]:
-                recent.pop(file).dataset.close()
+                recent.pop(file).close()

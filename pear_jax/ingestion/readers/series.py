@@ -4,7 +4,7 @@ import functools
 import uuid
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Literal, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -46,6 +46,10 @@ class Series:
     times_together: int = 1
     levels_together: int = 1
     """How many are decompressed at once."""
+    has_values: Callable[[int, bool], bool] | None = None
+    """Whether a position in `times` is filled, as `FieldReader` tells. None if all must be."""
+    shares_chunks: bool = False
+    """Whether its chunks hold other variables too."""
     time_blocks: Int[np.ndarray, "time"] | None = None
     """Equal for the times that are decompressed at once. None if each is alone."""
     remote: bool = False
@@ -59,6 +63,7 @@ class Series:
         return replace(
             self,
             read=functools.partial(_read_at, self.read, positions),
+            has_values=self.has_values and functools.partial(_read_at, self.has_values, positions),
             times=None if self.times is None else self.times[positions],
             steps=None if self.steps is None else self.steps[positions],
             time_blocks=None if self.time_blocks is None else self.time_blocks[positions],
@@ -67,12 +72,9 @@ class Series:
 
 
 def _read_at(
-    read: Callable[[int, int], Float[np.ndarray, "point"]],
-    positions: Int[np.ndarray, "time"],
-    time: int,
-    level: int,
-) -> Float[np.ndarray, "point"]:
-    return read(positions[time], level)
+    read: Callable[[int, Any], Any], positions: Int[np.ndarray, "time"], time: int, option: Any
+) -> Any:
+    return read(positions[time], option)
 
 
 @functools.lru_cache(maxsize=1024, typed=True)
@@ -96,16 +98,25 @@ class Contents:
     series: list[Series] = field(default_factory=list)
     unusable: list[Unusable] = field(default_factory=list)
     formats: dict[str, str] = field(default_factory=dict)
-    """By source."""
+    """By source, as the user named it."""
     simulated: bool = False
     daily_mean: bool = False
     """Whether a source is marked as holding daily means, as a store or a forecast is."""
     blocks: Blocks = field(default_factory=dict)
+    containers: dict[str, str] = field(default_factory=dict)
+    """For the source of a series that is a group or a member, the one that the user named."""
+    skipped: dict[str, dict[str, None]] = field(default_factory=dict)
+    """By reason, the files, arrays and times that are no global fields."""
+    archives: list[str] = field(default_factory=list)
+    """The sources that were unpacked on this machine."""
     downloads: list[str] = field(default_factory=list)
     """The sources that were copied to this machine."""
     index_id: str = field(default_factory=lambda: uuid.uuid4().hex)
     rename: Mapping[str, str] = field(default_factory=dict)
     """For the readers: what the user calls variables, by their names in the files."""
+
+    def skip(self, what: str, reason: str) -> None:
+        self.skipped.setdefault(reason, {})[what] = None
 
 
 MODEL_LEVELS = "is on model levels.\nAsk the provider for pressure levels."
