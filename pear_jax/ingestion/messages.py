@@ -2,10 +2,13 @@
 
 import logging
 from collections.abc import Hashable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 from pear_jax.ingestion.readers.series import Contents, Series, Unusable
 
 _log = logging.getLogger(__name__)
+_collected: ContextVar[list[str] | None] = ContextVar("skipped", default=None)
 
 
 class Notices:
@@ -35,7 +38,7 @@ def skipped_lines(contents: Contents) -> Iterator[str]:
 
 def report_passed_over(contents: Contents) -> None:
     for line in skipped_lines(contents):
-        _log.warning("skipped %s", line)
+        _warn(f"skipped {line}")
 
 
 def report_skipped(causes: Iterable[tuple[str, str]]) -> None:
@@ -44,4 +47,21 @@ def report_skipped(causes: Iterable[tuple[str, str]]) -> None:
     for name, cause in causes:
         names.setdefault(cause.replace("\n", " "), {})[name] = None
     for cause, group in names.items():
-        _log.warning("skipped %s: %s", ", ".join(group), cause)
+        _warn(f"skipped {', '.join(group)}: {cause}")
+
+
+@contextmanager
+def collecting_skips(warnings: list[str]) -> Iterator[None]:
+    """Add what is reported as skipped to `warnings`, and log none of it."""
+    token = _collected.set(warnings)
+    try:
+        yield
+    finally:
+        _collected.reset(token)
+
+
+def _warn(text: str) -> None:
+    if (warnings := _collected.get()) is None:
+        _log.warning("%s", text)
+    else:
+        warnings.append(text)

@@ -1,6 +1,8 @@
 """Reading through one variable for missing, implausible and jumping values."""
 
 from array import array
+from collections.abc import Mapping
+from typing import Self
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -27,7 +29,9 @@ def times_or_zero(series: Series) -> Int[np.ndarray, "time"]:
 class Scan:
     """Reads the first `share` of a variable's times, with the levels of a chunk side by side."""
 
-    def __init__(self, group: list[Series], cleaner: Cleaner, share: float) -> None:
+    def __init__(
+        self, group: list[Series], cleaner: Cleaner, share: float, at_once: bool = True
+    ) -> None:
         name = group[0].name
         self._units = VARIABLES[name].units[0].name if name in VARIABLES else group[0].units
         if len({series.member for series in group} - {None}) > 1:
@@ -35,17 +39,27 @@ class Scan:
         timeline = Timeline(group, 0)
         levels = dict.fromkeys(level for series in group for level in series.levels or [None])
         self._levels = {level: _LevelScan(timeline, level, cleaner, share) for level in levels}
-        for together in levels_together(group, tuple(levels)):
-            scans = [self._levels[level] for level in together]
-            for time in np.unique(np.concatenate([scan.times for scan in scans])).tolist():
-                for scan in scans:
-                    scan.read(time)
-            for scan in scans:
-                scan.finish()
-            forget_blocks()
-        self.problems = [problem for scan in self._levels.values() for problem in scan.problems]
+        for together in levels_together(group, tuple(levels)) if at_once else ():
+            _read_side_by_side([self._levels[level] for level in together])
+
+    @classmethod
+    def together(
+        cls, groups: Mapping[str, list[Series]], cleaner: Cleaner, share: float
+    ) -> dict[str, Self]:
+        """Scan variables that share their chunks."""
+        scans = {name: cls(group, cleaner, share, at_once=False) for name, group in groups.items()}
+        if scans:
+            _read_side_by_side([one for scan in scans.values() for one in scan._levels.values()])
+        return scans
+
+    @property
+    def problems(self) -> list[str]:
         """The first hundred at each level."""
-        self.faults = sum(scan.faults for scan in self._levels.values())
+        return [problem for scan in self._levels.values() for problem in scan.problems]
+
+    @property
+    def faults(self) -> int:
+        return sum(scan.faults for scan in self._levels.values())
 
     def range(self) -> str:
         least = min(scan.least for scan in self._levels.values())
@@ -116,6 +130,15 @@ class _LevelScan:
         self.faults += 1
         if self.faults <= _MOST_KEPT:
             self.problems.append(problem)
+
+
+def _read_side_by_side(scans: list[_LevelScan]) -> None:
+    for time in np.unique(np.concatenate([scan.times for scan in scans])).tolist():
+        for scan in scans:
+            scan.read(time)
+    for scan in scans:
+        scan.finish()
+    forget_blocks()
 
 
 def _jumps(changes: Float[np.ndarray, "time 2"]) -> list[int]:

@@ -1,5 +1,6 @@
 """One time axis for series that come from many files."""
 
+import functools
 import logging
 from collections.abc import Iterable, Iterator
 
@@ -20,14 +21,19 @@ class Timeline:
     def __init__(self, group: list[Series], undated: int) -> None:
         self.group, self.undated = group, undated
         self._each = [np.array([undated]) if one.times is None else one.times for one in group]
-        times, self._starts = np.concatenate(self._each), np.cumsum([0, *map(len, self._each)])
-        self._order = np.argsort(times, kind="stable")
-        self._times = times[self._order]
+        self._starts = np.cumsum([0, *map(len, self._each)])
+        times = self._each[0] if len(group) == 1 else np.concatenate(self._each)
+        # A long axis that many variables share is not copied for each.
+        self._in_order = bool((times[1:] > times[:-1]).all())
+        self._order = _counting(times.size) if self._in_order else np.argsort(times, kind="stable")
+        self._times = times if self._in_order else times[self._order]
         self._distinct: dict[bytes, Int[np.ndarray, "time"]] = {}
 
     def times(self, level: float | None) -> Int[np.ndarray, "time"]:
         """Levels that the same series have share one array."""
         having = np.array([level in (one.levels or [None]) for one in self.group])
+        if self._in_order and having.all():
+            return self._times
         if (key := having.tobytes()) not in self._distinct:
             entries = np.repeat(having, np.diff(self._starts))
             times = self._times[entries[self._order]]
@@ -56,6 +62,11 @@ class Timeline:
             self.group[number].subset(own - self._starts[number])
             for number, own in zip(found, np.split(entries, firsts)[1:], strict=True)
         ]
+
+
+@functools.lru_cache(maxsize=4)
+def _counting(size: int) -> Int[np.ndarray, "time"]:
+    return np.arange(size)
 
 
 def all_times(group: Iterable[Series]) -> Int[np.ndarray, "time"]:

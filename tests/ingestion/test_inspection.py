@@ -1,12 +1,15 @@
+import re
 import shutil
 
 import numpy as np
 import pytest
 
 from pear_jax.cli.main import main
+from pear_jax.ingestion import inspection
 from pear_jax.ingestion.inspection import inspect
 from tests.ingestion.files import TIMES, clean, ingested, written
 
+HOUR = np.timedelta64(1, "h")
 SERIES = TIMES[0] + np.arange(0, 48, 6).astype("timedelta64[h]")
 
 
@@ -63,8 +66,41 @@ def test_what_looks_wrong_is_flagged(tmp_path, data, fault):
     assert len(problems) == 1 or "implausible" in fault
 
 
+def with_array(name, dims, values):
+    return clean()[["msl"]].assign({name: (dims, values)})
+
+
+@pytest.mark.parametrize(
+    ("datasets", "fault"),
+    [
+        ([clean(times=np.insert(SERIES, 1, SERIES[0] + HOUR))[["msl"]]], "are 1h apart, and most"),
+        ([clean()[["msl"]], clean(times=TIMES[:3])[["t"]]], "at 500 hPa lacks 1 of the 4 times"),
+        (
+            [clean().t.sel(level=[500]), clean().t.sel(level=[850])[1:]],
+            "at 850 hPa lacks 1 of the 4 times, first 2020-01-31T12:00",
+        ),
+        ([with_array("ice", ("row", "column"), np.ones((5, 7)))], "skipped ice in .*no latitudes"),
+        ([clean()[["msl"]].isel(time=0, drop=True)], "has no time.*--time"),
+        ([clean()[["msl"]].expand_dims(number=[0, 1])], "members 0, 1.*--member"),
+        ([clean()[["t", "z"]], clean().t.assign_coords(level=[600, 700])], "skipped 600, 700 hPa"),
+    ],
+)
+def test_what_an_ingest_would_skip_or_refuse_is_flagged(tmp_path, datasets, fault):
+    report = str(inspect(written(tmp_path, *datasets)))
+    assert re.search(f"warning: .*{fault}", report)
+    assert "Nothing looks wrong" not in report
+
+
+def test_a_skipped_file_and_unread_values_get_no_all_clear(tmp_path, monkeypatch):
+    (path,) = written(tmp_path, clean()[["msl"]])
+    (tmp_path / "part1.dat").write_text("Some other format.")
+    assert "warning: skipped " + str(tmp_path / "part1.dat") in str(inspect(tmp_path))
+    monkeypatch.setattr(inspection, "_SCAN_BYTES", 5000)
+    assert str(inspect(path)).endswith("The part that was read shows no fault.")
+
+
 def test_real_weather_raises_no_alarm(real_data):
-    assert inspect(real_data / "era5-winter").problems == []
+    assert inspect(real_data / "era5-winter/*.zarr").problems == []
 
 
 def test_a_run_is_described_and_its_damage_flagged(wave_run, tmp_path, info):

@@ -21,6 +21,7 @@ from pear_jax.ingestion.readers.layouts import Layout, UnusableError
 from pear_jax.ingestion.readers.open_files import GROUP, ROOT, DatasetFile, OpenDataset
 from pear_jax.ingestion.readers.padding import NEVER_PADDED, stated_as_filled
 from pear_jax.ingestion.readers.series import MODEL_LEVELS, Contents, Series, Unusable, shared
+from pear_jax.wording import counted
 
 _MOST_BOUNDS = 4
 """Along the last dimension of an array of cell bounds."""
@@ -89,7 +90,9 @@ def add_dataset(
                 contents.series += [
                     series
                     for meaning in meant[name]
-                    for series in _series(dataset, name, meaning, source, *found, origin, remote)
+                    for series in _series(
+                        contents, dataset, name, meaning, source, *found, origin, remote
+                    )
                 ]
             elif known or (variable.ndim > 1 and variable.shape[-1] > _MOST_BOUNDS):
                 contents.skip(f"{name} in {source}", "it has no latitudes and longitudes.")
@@ -100,6 +103,7 @@ def add_dataset(
 
 
 def _series(
+    contents: Contents,
     dataset: xr.Dataset,
     name: str,
     meaning: Meaning,
@@ -161,6 +165,9 @@ def _series(
         if times:
             look = None if remote else fields.has_values
             filled = stated_as_filled(dataset.attrs, times.seconds, times.calendar, look)
+            if not filled.all():
+                what = counted(int(np.count_nonzero(~filled)), "time")
+                contents.skip(f"{what} in {source}", "the file marks them as empty.")
             if not filled.any():
                 raise UnusableError("has no time that holds values.\nDownload it again.")
         for preliminary in (False, True):
