@@ -19,6 +19,8 @@ from pear_jax.ingestion.timelines import Timeline
 
 _JUMP = 3
 """How many times the usual change it takes to count as a jump."""
+_ROUNDING = 1e-5
+"""Of the values. In a field that hardly changes, a smaller change is no usual one."""
 _MOST_KEPT = 100
 
 
@@ -101,7 +103,9 @@ class _LevelScan:
 
     def finish(self) -> None:
         self._recent = []
-        for index in [] if self._stopped else _jumps(np.array(self._changes).reshape(-1, 2)):
+        rounding = _ROUNDING * max(abs(self.least), abs(self.most))
+        changes = np.maximum(np.array(self._changes).reshape(-1, 2), rounding)
+        for index in [] if self._stopped else _jumps(changes):
             time = self._times_read[index]
             series, _, _ = next(self._timeline.at(time, self._level))
             self._report(f"{self._place(series, time)} jumps away from its neighbours in time.")

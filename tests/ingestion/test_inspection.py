@@ -99,6 +99,13 @@ def test_a_skipped_file_and_unread_values_get_no_all_clear(tmp_path, monkeypatch
     assert str(inspect(path)).endswith("The part that was read shows no fault.")
 
 
+def test_rounding_in_a_steady_field_is_no_jump(tmp_path):
+    data = clean(times=SERIES)[["msl"]]
+    data.msl[:] = data.msl.values[0]
+    data.msl[3] += 0.1
+    assert inspect(written(tmp_path, data)).problems == []
+
+
 def test_real_weather_raises_no_alarm(real_data):
     assert inspect(real_data / "era5-winter/*.zarr").problems == []
 

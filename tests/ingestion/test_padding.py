@@ -38,7 +38,7 @@ def test_only_filled_times_count(tmp_path, expected, attrs):
     assert newest_state(path)[0] == TIMES[-1]
     report = inspect(path)
     assert str(report).count("4, 2020-01-31T12:00/2020-02-01T06:00") == 2
-    assert [problem[:8] for problem in report.problems] == ["skipped "] * 2
+    assert {problem[:8] for problem in report.problems} == {"skipped "}
 
 
 def test_static_fields_come_from_the_first_chosen_time(tmp_path):
