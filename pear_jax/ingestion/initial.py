@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 from pear_jax.data.fields import Fields
 from pear_jax.data.regridded_states import RegriddedStates
 from pear_jax.data.store import Store
+from pear_jax.data.variables import split_level
 from pear_jax.grids import Grid
 from pear_jax.grids.regrid import Method
 from pear_jax.ingestion.assembly import Assembly
@@ -56,8 +57,10 @@ def open_states(
     """Sums and means in raw files are brought to the `windows`, in seconds by variable."""
     name = ", ".join(map(str, sources))
     if len(sources) == 1 and holds_store(place := locate_source(sources[0], reading.credentials)):
-        yield _of_store(RegriddedStates(Store.open(place), grid, fields, method), name)
-        return
+        store = Store.open(place)
+        if not _names_levels_otherwise(store.fields, fields):
+            yield _of_store(RegriddedStates(store, grid, fields, method), name)
+            return
     with ExitStack() as stack:
         rename = {**passed_through(fields.variables), **reading.rename}
         contents = open_sources(
@@ -79,6 +82,12 @@ def dataset_states(
     rename = {**passed_through(fields.variables), **reading.rename}
     contents = in_memory.open_dataset(dataset, reading.order, rename)
     return _of_contents(contents, in_memory.SOURCE, grid, fields, method, reading, windows or {})
+
+
+def _names_levels_otherwise(held: Fields, wanted: Fields) -> bool:
+    """Whether one has `geopotential_500hPa` where the other has `geopotential`."""
+    lacking = set(wanted.variables) - set(held.variables)
+    return bool({split_level(n)[0] for n in lacking} & {split_level(n)[0] for n in held.variables})
 
 
 def _of_store(states: RegriddedStates, source: str) -> InitialStates:

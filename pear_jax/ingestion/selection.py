@@ -118,6 +118,9 @@ def select(
     singles |= {(name, level) for name, level in asked if level is not None}
     singles -= {(name, level) for name in aloft for level in chosen}
     flat = [name for name in names if not held[name]]
+    for name in names:
+        if name not in VARIABLES and (known := lookup(name)):
+            _log.info("%s is kept under that name, and not taken for %s.", name, known.name)
     surface = in_table_order([*flat, *(at_level(*single) for single in singles)])
     fields = Fields(surface, aloft, chosen if aloft else ())
     selection = holdings.selection(fields, reading, windowing or Windowing(), strict)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pear_jax.data.times import Period
 from pear_jax.data.variables import table_variable
 from pear_jax.errors import InputError
 from pear_jax.ingestion.assembly import Assembly
@@ -22,7 +23,7 @@ def without_unusable_extras(assembly: Assembly, sampling: Sampling) -> Selection
             continue
         try:
             if main is not None and name not in selection.statics and np.setxor1d(times, main).size:
-                raise InputError("given at other times than the rest.")
+                raise InputError(_other_times(times, main, assembly.calendar))
             if name in selection.statics:
                 assembly.static(name)
             elif times.size:
@@ -37,3 +38,13 @@ def without_unusable_extras(assembly: Assembly, sampling: Sampling) -> Selection
         for name, error in faults.items()
     )
     return selection.without(faults)
+
+
+def _other_times(times: np.ndarray, main: np.ndarray, calendar: str) -> str:
+    """A forecast's first time has no rain yet, so a shorter period often helps."""
+    cause = "given at other times than the rest."
+    if not times.size or not np.array_equal(
+        main[(span := Period(*times[[0, -1]])).contains(main)], times
+    ):
+        return cause
+    return f"{cause} Keep it with --period {span.format(calendar)}."

@@ -10,7 +10,8 @@ from pear_jax.errors import InputError
 from pear_jax.forecasting.from_files import forecast
 from pear_jax.grids import HealpixGrid
 from pear_jax.ingestion.ingest import ingest
-from pear_jax.ingestion.initial import dataset_states
+from pear_jax.ingestion.initial import dataset_states, open_states
+from pear_jax.ingestion.selection import Reading
 from pear_jax.reports.evaluation import summary
 from pear_jax.training.session import train
 from pear_jax.verification.evaluate import evaluate
@@ -83,6 +84,14 @@ def test_such_a_store_grows(tmp_path, expected):
 def test_a_forecast_that_lacks_a_field_is_not_told_to_choose_others(fields):
     with pytest.raises(InputError, match=r"has no .*\n[^-]*$"):
         dataset_states(weatherbench()[0], HealpixGrid(NSIDE), fields, "auto")
+
+
+def test_a_store_with_all_levels_starts_a_forecast_of_single_ones(tmp_path):
+    found, grid = ingested(tmp_path, clean()), HealpixGrid(NSIDE)
+    with open_states([tmp_path / "out.zarr"], grid, Fields((Z500,)), "auto", Reading()) as states:
+        np.testing.assert_array_equal(
+            states.read(np.arange(4))[:, 0], found.geopotential.sel(level=500)
+        )
 
 
 @pytest.mark.slow

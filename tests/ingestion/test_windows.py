@@ -1,5 +1,7 @@
 """Quantities that are summed or averaged over a window. It rains t mm an hour at hour t."""
 
+import re
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -89,6 +91,14 @@ def test_windows_that_give_no_step_are_named(tmp_path, caplog):
     named = "summed over 0-12h from 2020-01-31T12:00, which does not give the last 6h"
     assert named in caplog.text
     assert named in str(inspect(path))
+
+
+def test_a_forecasts_first_time_has_no_rain_and_the_advice_keeps_the_rest(tmp_path, caplog):
+    messages = [rain(*window) + pressure(window[1]) for window in [(0, 0), *GROWING]]
+    path = grib_file(tmp_path, *messages)
+    assert "tp" not in ingested(tmp_path, path)
+    period = re.search(r"--period (\S+)\.", caplog.text)[1]
+    assert_amounts(ingested(tmp_path, path, period=period).tp, SIX_HOURLY)
 
 
 def test_sampling_does_not_pass_off_short_sums_as_a_steps(tmp_path, caplog):

@@ -21,21 +21,22 @@ _OVER_MEMBERS = re.compile(r"realization: (?:max|min|sum|range|standard_dev|vari
 _HEIGHT_DIMENSION = re.compile(r"lv_htgl\d*|height_?above_?ground\d*", re.IGNORECASE)
 _DERIVED = re.compile(
     r"\b(anom\w*|bias|errors?|spread|std\w*|deviation|variance|diff|difference|increment|flux|"
-    r"perturbation|tendency(?! of air pressure)|max|maximum|min|minimum|probability)\b"
+    r"perturbation|max|maximum|(?<!\d )min|minimum|probability)\b"
 )
-_WIND = r"gust|direction|stress|shear|magnitude|sea water|ocean|current|geostrophic|neutral"
+_WIND = r"gust|stress|shear|magnitude|sea water|ocean|current|geostrophic|neutral"
 _EASTWARD, _NORTHWARD = r"\b(eastward|zonal|u|x)\b", r"\b(northward|meridional|v|y)\b"
 _LOOKALIKES = {
-    "u_component": rf"{_WIND}|^(?!.*{_EASTWARD}).*(speed|{_NORTHWARD})",
-    "v_component": rf"{_WIND}|^(?!.*{_NORTHWARD}).*(speed|{_EASTWARD})",
-    "^(2m_)?temperature": r"potential|virtual|dew ?point|wet bulb|brightness|apparent|skin|soil|"
-    r"sea (water|surface)|ocean",
+    "u_component": rf"{_WIND}|^(?!.*{_EASTWARD}).*(speed|direction|{_NORTHWARD})",
+    "v_component": rf"{_WIND}|^(?!.*{_NORTHWARD}).*(speed|direction|{_EASTWARD})",
+    "^(2m_)?temperature": r"potential|virtual|dew ?point|wet bulb|brightness|apparent|"
+    r"^(?!.*\bair\b).*(skin|soil|sea water|sea surface|ocean)",
     "^geopotential$": r"geometric|thickness|depth|roughness|boundary layer",
     "specific_humidity": r"^(?!.*specific).*(mixing ratio|relative humidity)|cloud|saturation",
     "relative_humidity": r"mixing ratio|specific humidity",
     "vorticity": r"absolute|potential",
     "^surface_pressure": r"^(?!.*surface).*sea level|vapou?r",
     "sea_level_pressure": r"^surface (air )?pressure$",
+    "^(?!vertical_velocity)": r"tendency",
 }
 """For table variables, what the description of another quantity of that name and unit says."""
 _SUBJECTS = {"geopotential": "height|altitude|orograph", "component": "velocity"}
@@ -170,6 +171,8 @@ def _at_height(name: str, known: Variable, height: float | None) -> Meaning | No
 def _describes_another(known: Variable, attrs: Attributes) -> bool:
     """Whether the standard or long name is that of a lookalike, or of something derived."""
     lookalikes = [words for name, words in _LOOKALIKES.items() if re.search(name, known.name)]
+    if lookup(str(attrs.get("standard_name"))) is known and known.name == "specific_humidity":
+        lookalikes = []  # Models often call it a mixing ratio.
     own_height = re.match(r"(\d+)m_", known.name)
     for text in (_words(str(attrs.get(key, ""))) for key in ("standard_name", "long_name")):
         if _DERIVED.search(text) or any(re.search(words, text) for words in lookalikes):
