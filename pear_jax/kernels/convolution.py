@@ -8,11 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from pear_jax.kernels.derivatives import with_kernels
+
 Images = Float[Array, "batch row column c"]
 Kernel = Float[Array, "rows columns inputs outputs"]
 
 
 def plain_convolution(x: Images, kernel: Kernel, margins: tuple[int, int] = (0, 0)) -> Images:
+    """XLA's convolution, with `margins` of zeros around the rows and the columns."""
     return jax.lax.conv_general_dilated(
         x,
         kernel,
@@ -23,13 +26,11 @@ def plain_convolution(x: Images, kernel: Kernel, margins: tuple[int, int] = (0, 
     )
 
 
-@jax.custom_vjp
-def ordered_convolution(x: Images, kernel: Kernel) -> Images:
-    """`plain_convolution` of one group, whose gradients are convolutions in the same order."""
-    return plain_convolution(x, kernel)
+def _forward(x: Images, kernel: Kernel) -> tuple[Images, None]:
+    return plain_convolution(x, kernel), None
 
 
-def _gradients(operands: tuple[Images, Kernel], dy: Images) -> tuple[Images, Kernel]:
+def _backward(wanted: object, operands: tuple, kept: None, dy: Images) -> tuple[Images, Kernel]:
     x, kernel = operands
     rows, columns = kernel.shape[:2]
     dx = plain_convolution(dy, jnp.flip(kernel, (0, 1)).swapaxes(2, 3), (rows - 1, columns - 1))
@@ -38,4 +39,5 @@ def _gradients(operands: tuple[Images, Kernel], dy: Images) -> tuple[Images, Ker
     return dx, jnp.moveaxis(by_input, 0, 2)
 
 
-ordered_convolution.defvjp(lambda *operands: (ordered_convolution(*operands), operands), _gradients)
+ordered_convolution = with_kernels(plain_convolution, _forward, _backward)
+"""`plain_convolution` of one group, whose gradients are convolutions in the same order."""

@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from pear_jax.errors import InputError
 from pear_jax.kernels import plain
 from pear_jax.kernels.backends import active_backend
 from pear_jax.kernels.convolution import Images, Kernel, ordered_convolution, plain_convolution
 from pear_jax.kernels.cpu import calls
 from pear_jax.kernels.einsum import einsum_attention
+from pear_jax.shapes import check_shape
 
 LANES = 16
 """Floats in the widest vector. The dense C++ kernels take widths of whole vectors."""
@@ -23,16 +25,20 @@ def window_attention(
 ) -> Float[Array, "batch window token head width"]:
     """Attend within each window, among tokens of equal label.
 
-    The windows form `group` equal, consecutive runs, and each run shares one bias table.
+    `qkv` holds queries, keys and values along its fourth axis. Scores are scaled by the root of
+    the head's width, `bias` is added, and 100 is subtracted where two `labels` differ. The windows
+    form `group` equal, consecutive runs, and each run shares one bias table.
     """
-    _, windows, tokens, parts, heads, width = qkv.shape
-    _expect("qkv's fourth axis", (parts,), (3,))
+    check_shape("qkv", qkv, "batch window token qkv head width", qkv=3)
+    _, windows, tokens, _, heads, width = qkv.shape
     if bias is not None:
-        _expect("bias", bias.shape, (len(bias), heads, tokens, tokens))
+        check_shape("bias", bias, "group head token token", head=heads, token=tokens)
         if not len(bias) or windows % len(bias):
-            raise ValueError(f"{windows} windows do not form {len(bias)} equal groups")
+            raise InputError(
+                f"`bias` has {len(bias)} groups, which do not divide {windows} windows."
+            )
     if labels is not None:
-        _expect("labels", labels.shape, (windows, tokens))
+        check_shape("labels", labels, "window token", window=windows, token=tokens)
         labels = jnp.asarray(labels, jnp.int32)
     if width % 4 == 0 and _fused_on_cpu(qkv, bias, labels):
         return calls.attention(qkv, bias, labels).astype(qkv.dtype)
@@ -51,6 +57,7 @@ def linear(
     kernel: Float[Array, "inputs outputs"],
     bias: Float[Array, "outputs"] | None = None,
 ) -> Float[Array, "*batch outputs"]:
+    """`x @ kernel + bias`."""
     fused = _suits_layer(x.shape[-1], kernel, bias) and _fused_on_cpu(x, kernel, bias)
     return _on_rows(calls.linear if fused else plain.linear, x, kernel, bias)
 
@@ -75,6 +82,7 @@ def mlp(
 def layer_norm(
     x: Float[Array, "*batch c"], scale: Float[Array, "c"], bias: Float[Array, "c"], epsilon: float
 ) -> Float[Array, "*batch c"]:
+    """Standardise the last axis in float32, then scale and shift it."""
     suits = x.shape[-1:] == scale.shape == bias.shape and x.shape[-1] % LANES == 0
     fused = suits and _fused_on_cpu(x, scale, bias)
     norm = calls.layer_norm if fused else _unfused(plain.layer_norm)
@@ -82,7 +90,7 @@ def layer_norm(
 
 
 def convolve(x: Images, kernel: Kernel) -> Images:
-    """Without padding. A kernel of fewer inputs than x has channels works on groups of them."""
+    """Convolve without padding. A kernel with fewer inputs than x works on groups of channels."""
     ordered = kernel.shape[2] == x.shape[-1] and _fused_on_cpu(x, kernel)
     return (ordered_convolution if ordered else plain_convolution)(x, kernel)
 
@@ -122,8 +130,3 @@ def _is_whole(x: Array) -> bool:
     mesh = kind.sharding.mesh
     split = mesh.explicit_axes or any(mesh.shape[axis] > 1 for axis in mesh.auto_axes)
     return x.size > 0 and kind.dtype.itemsize <= 4 and not split and not kind.mat.varying
-
-
-def _expect(name: str, shape: tuple[int, ...], expected: tuple[int, ...]) -> None:
-    if shape != expected:
-        raise ValueError(f"{name} has shape {shape}, not {expected}")

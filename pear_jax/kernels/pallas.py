@@ -16,6 +16,8 @@ from jax.experimental.pallas import tpu, triton
 from jaxtyping import Array, Float, Int
 
 from pear_jax.kernels import pallas_bodies
+from pear_jax.kernels.derivatives import with_kernels
+from pear_jax.kernels.einsum import einsum_attention
 
 MOST_TOKENS = 256
 """The scores of a larger window would not fit on the chip."""
@@ -36,7 +38,7 @@ class Tiling:
     interpret: bool = False
 
     def padded(self, size: int) -> int:
-        """Triton multiplies only powers of two, from 16 up."""
+        """`size`, rounded up on a GPU: Triton multiplies only powers of two, from 16 up."""
         return max(16, pl.next_power_of_2(size)) if self.platform == "gpu" else size
 
     @property
@@ -53,7 +55,9 @@ class Tiling:
 
     @property
     def run(self) -> int:
-        return max(n for n in range(1, 17) if self.shape[1] // self.groups % n == 0)
+        """The most windows, up to 16, that divide a group evenly."""
+        group = self.shape[1] // self.groups
+        return max(windows for windows in range(1, 17) if group % windows == 0)
 
     @property
     def grid(self) -> tuple[int, int, int, int]:
@@ -124,7 +128,10 @@ def forward(qkv: Qkv, bias: Bias, labels: Labels, **target: Any) -> Attended:
 def backward(
     qkv: Qkv, bias: Bias, labels: Labels, d_attended: Attended, **target: Any
 ) -> tuple[Qkv, Bias]:
-    """Programs write their shares of a sum side by side, so no two write to the same place."""
+    """The gradients of `qkv` and `bias`.
+
+    Programs write their shares of a sum side by side, so no two write to the same place.
+    """
     tiling = Tiling(qkv.shape, 1 if bias is None else len(bias), **target)
     inputs = tiling.inputs(qkv, bias, labels)
     (queries, block), (batch, runs, heads, blocks) = inputs[0], tiling.grid
@@ -152,14 +159,13 @@ def backward(
     if bias is None:
         return d_qkv, None
     shares = d_tables[0][..., : qkv.shape[2], : qkv.shape[2]]
-    return d_qkv, shares.reshape(batch, len(bias), -1, *bias.shape[1:]).sum((0, 2)).astype(
-        bias.dtype
-    )
+    by_group = shares.reshape(batch, len(bias), -1, *bias.shape[1:])
+    return d_qkv, by_group.sum((0, 2)).astype(bias.dtype)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _on_platform(kernel: Callable[..., Any], *operands: Array | None) -> Any:
-    """Any other platform interprets the TPU's kernel, which is slow but gives its numbers."""
+    """Run the TPU's or the GPU's kernel. Other platforms interpret the TPU's, which is slow."""
     return jax.lax.platform_dependent(
         *operands,
         tpu=functools.partial(kernel, platform="tpu"),
@@ -168,15 +174,15 @@ def _on_platform(kernel: Callable[..., Any], *operands: Array | None) -> Any:
     )
 
 
-@jax.custom_vjp
-def pallas_attention(qkv: Qkv, bias: Bias, labels: Labels) -> Attended:
-    return _on_platform(forward, qkv, bias, labels)
+def _value(qkv: Qkv, bias: Bias, labels: Labels) -> tuple[Attended, None]:
+    return _on_platform(forward, qkv, bias, labels), None
 
 
-pallas_attention.defvjp(
-    lambda *operands: (_on_platform(forward, *operands), operands),
-    lambda operands, d_attended: (*_on_platform(backward, *operands, d_attended), None),
-)
+def _gradients(wanted: object, operands: tuple, kept: None, d_attended: Attended) -> tuple:
+    return *_on_platform(backward, *operands, d_attended), None
+
+
+pallas_attention = with_kernels(einsum_attention, _value, _gradients)
 
 
 def _pad(x: Array, rows: int, columns: int) -> Array:

@@ -8,7 +8,6 @@ the leading principal components, and so moves the parents' numbers to where fie
 import math
 
 import healpy
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -16,6 +15,7 @@ import scipy.spatial
 from flax import nnx
 from jaxtyping import Array, Float, Int
 
+from pear_jax.kernels.derivatives import with_adjoint
 from pear_jax.layers.multiscale import cells_at
 
 _REFINEMENTS = 2
@@ -83,19 +83,19 @@ class OverlappingMap(nnx.Module):
         return code.T
 
 
-@jax.custom_vjp
-def _spread(code: Float[Array, "field parent"], near: Array, opposite: Array) -> Array:
+def _to_neighbours(code: Float[Array, "field parent"], near: Array, opposite: Array) -> Array:
     return code.at[:, near].get(mode="promise_in_bounds")
 
 
-@jax.custom_vjp
-def _collect(shares: Float[Array, "field parent near"], near: Array, opposite: Array) -> Array:
+def _from_neighbours(
+    shares: Float[Array, "field parent near"], near: Array, opposite: Array
+) -> Array:
     return shares.reshape(len(shares), -1).at[:, opposite].get(mode="promise_in_bounds").sum(-1)
 
 
 # Neighbours are mutual, so each gather is the other one's gradient. Scatters are far slower.
-_spread.defvjp(lambda x, *t: (_spread(x, *t), t), lambda t, dy: (_collect(dy, *t), None, None))
-_collect.defvjp(lambda x, *t: (_collect(x, *t), t), lambda t, dy: (_spread(dy, *t), None, None))
+_spread = with_adjoint(_to_neighbours, _from_neighbours)
+_collect = with_adjoint(_from_neighbours, _to_neighbours)
 
 
 def _mutual_neighbours(zoom: int, count: int) -> tuple[Int[np.ndarray, "parent near"], ...]:

@@ -4,12 +4,17 @@ Inside a `shard_map` with a `cell` axis, each device holds one consecutive run o
 functions take tables for the whole globe and apply the part that belongs to the device.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Shaped
 
+from pear_jax.errors import InputError
 from pear_jax.grids.exchange import plan_exchange
+from pear_jax.kernels.derivatives import with_adjoint
+from pear_jax.shapes import check_shape
 
 CELL_AXIS = "cell"
 
@@ -46,14 +51,19 @@ def gather_tokens(
 def permute_tokens(
     x: Float[Array, "*batch token c"], source: Int[np.ndarray, "token"]
 ) -> Float[Array, "*batch token c"]:
-    """`gather_tokens` for a permutation, whose gradient is a gather too and not a slow scatter."""
+    """Reorder tokens, so that place i holds token `source[i]`.
 
-    @jax.custom_vjp
-    def permute(x: Array) -> Array:
-        return gather_tokens(x, source)
-
-    permute.defvjp(
-        lambda x: (permute(x), None), lambda _, dy: (gather_tokens(dy, np.argsort(source)),)
+    `source` is a NumPy array that names each token once. The gradient is then the inverse
+    permutation: a gather too, and not a slow scatter.
+    """
+    check_shape("x", x, "... token c")
+    source = np.asarray(source)
+    check_shape("source", source, "token", token=x.shape[-2] * cell_shards())
+    inverse = np.argsort(source)
+    if not np.array_equal(source[inverse], np.arange(source.size)):
+        raise InputError(f"`source` must hold each number from 0 to {source.size - 1} once.")
+    permute = with_adjoint(
+        partial(gather_tokens, source=source), partial(gather_tokens, source=inverse)
     )
     return permute(x)
 

@@ -1,26 +1,14 @@
 """The C++ kernels as differentiable JAX functions."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import CustomVJPPrimal, SymbolicZero, custom_vjp_primal_tree_values
 from jaxtyping import Array
 
 from pear_jax.kernels import einsum, plain
-
-Operands = tuple[Array | None, ...]
-
-
-@jax.tree_util.register_dataclass
-@dataclass
-class _Kept:
-    """What a forward kernel leaves for the backward one."""
-
-    operands: Operands
-    results: list[Array]
-    skip_input: bool = field(metadata={"static": True})
+from pear_jax.kernels.derivatives import Operands, with_kernels
 
 
 def _fuse(
@@ -45,47 +33,38 @@ def _fuse(
         return jax.tree.leaves(definition(*operands))
 
     @jax.jit
-    def forward(*operands: Array | None) -> list[Array]:
-        results = jax.eval_shape(define, *operands)
-        return jax.lax.platform_dependent(
-            *operands, cpu=lambda *xs: call("forward", results, *xs), default=define
+    def forward(*operands: Array | None) -> tuple[Array, list[Array]]:
+        shapes = jax.eval_shape(define, *operands)
+        value, *statistics = jax.lax.platform_dependent(
+            *operands, cpu=lambda *xs: call("forward", shapes, *xs), default=define
         )
+        return value, [value, *statistics] if statistics else []
 
-    def remember(*primals: CustomVJPPrimal | None) -> tuple[Array, _Kept]:
-        operands = custom_vjp_primal_tree_values(primals)
-        results = forward(*operands)
-        skip = can_skip_input and primals[0] is not None and not primals[0].perturbed
-        return results[0], _Kept(operands, results if len(results) > 1 else [], skip)
-
-    @jax.jit
-    def backward(kept: _Kept, cotangent: Array) -> Operands:
-        leading, rest = kept.operands[:differentiable], kept.operands[differentiable:]
-        wanted = (None, *leading[1:]) if kept.skip_input else leading
+    @partial(jax.jit, static_argnums=0)
+    def backward(
+        wanted: tuple[bool, ...], operands: Operands, kept: list[Array], cotangent: Array
+    ) -> Operands:
+        leading, rest = operands[:differentiable], operands[differentiable:]
+        computed = (None, *leading[1:]) if can_skip_input and not wanted[0] else leading
 
         def fused() -> list[Array]:
             shapes = [
-                jax.ShapeDtypeStruct((0,) if x is None else x.shape, jnp.float32) for x in wanted
+                jax.ShapeDtypeStruct((0,) if x is None else x.shape, jnp.float32) for x in computed
             ]
-            return call("backward", shapes, *kept.operands, cotangent, *kept.results)
+            return call("backward", shapes, *operands, cotangent, *kept)
 
         def unfused() -> list[Array]:
             return jax.vjp(lambda *xs: define(*xs, *rest)[0], *leading)[1](cotangent)
 
         def pick(gradients: list[Array]) -> Operands:
-            return tuple(None if x is None else d for x, d in zip(wanted, gradients, strict=True))
+            return tuple(None if x is None else d for x, d in zip(computed, gradients, strict=True))
 
         picked = jax.lax.platform_dependent(
             cpu=lambda: pick(fused()), default=lambda: pick(unfused())
         )
         return *picked, *(None for _ in rest)
 
-    def pull_back(kept: _Kept, cotangent: Array | SymbolicZero) -> Operands:
-        if isinstance(cotangent, SymbolicZero):
-            return (None,) * len(kept.operands)
-        return backward(kept, cotangent)
-
-    operation = jax.custom_vjp(lambda *operands: forward(*operands)[0])
-    operation.defvjp(remember, pull_back, symbolic_zeros=True)
+    operation = with_kernels(lambda *operands: define(*operands)[0], forward, backward)
 
     def in_float32(*operands: Array | None) -> Array:
         leading, rest = operands[:differentiable], operands[differentiable:]
