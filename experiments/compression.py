@@ -16,7 +16,7 @@ from pear_jax.cli.terminal import run_command
 from pear_jax.compression.codec import Codec, field_offset
 from pear_jax.data.store import Store
 from pear_jax.errors import unknown_name
-from pear_jax.grids.harmonics import harmonics
+from pear_jax.grids.harmonics import spherical_harmonics
 from pear_jax.layers.multiscale import to_zoom
 from pear_jax.models.field_space.transformer import FieldSpaceTransformer
 from pear_jax.reports.style import FAINT, figure, number
@@ -106,7 +106,7 @@ def main(
 
 def baselines(codec: Codec, truth: Series, numbers: int) -> dict[str, float]:
     """Truncation keeps the lowest degree that has at least `numbers` coefficients."""
-    transform = harmonics(codec.grid, math.ceil(math.sqrt(numbers)) - 1)
+    transform = spherical_harmonics(codec.grid, math.ceil(math.sqrt(numbers)) - 1)
     methods = {
         "Block averaging": lambda x: to_zoom(to_zoom(x, codec.zooms[-1]), codec.grid.zoom),
         "Harmonic truncation": lambda x: transform.synthesise(transform.analyse(x)),

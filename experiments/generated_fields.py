@@ -15,7 +15,7 @@ from pear_jax.cli.terminal import run_command
 from pear_jax.compression.generation import generate
 from pear_jax.data.store import Store
 from pear_jax.data.times import Period, find_sequences, format_duration
-from pear_jax.grids.harmonics import harmonics
+from pear_jax.grids.harmonics import spherical_harmonics
 from pear_jax.reports.globe import pixel_cells
 from pear_jax.reports.style import INK, figure, number
 from pear_jax.runs.run import Run
@@ -37,7 +37,7 @@ class Measures:
     def of(cls, anomalies: Series, pairs: np.ndarray, run: Run) -> "Measures":
         """`pairs` indexes the times that lie one step apart."""
         before, after = anomalies[pairs.T]
-        power = np.asarray(harmonics(run.data.grid).power(anomalies)).mean(axis=0)
+        power = np.asarray(spherical_harmonics(run.data.grid).power(anomalies)).mean(axis=0)
         lagged = (before * after).mean() / np.sqrt((before**2).mean() * (after**2).mean())
         return cls(float((anomalies**2).mean()), power, float(lagged))
 

@@ -3,10 +3,12 @@
 Nothing in the project uses the old paths. All paths are relative to `pear_jax`.
 """
 
+import functools
 import importlib
+import inspect
 import pkgutil
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib.abc import Loader
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from types import ModuleType
@@ -53,12 +55,22 @@ MOVED: dict[str, str] = {
 RENAMED: dict[str, dict[str, str]] = {
     "data.regridded_states": {"States": "data.regridded_states:RegriddedStates"},
     "data.times": {"decode_times": "data.cf_times:decode_times"},
+    "grids.harmonics": {"harmonics": "grids.harmonics:spherical_harmonics"},
+    "grids.rings": {
+        "Field": "grids.zonal_waves:Field",
+        "Rings": "grids.zonal_waves:ZonalTransform",
+        "Waves": "grids.zonal_waves:Waves",
+        "contract": "grids.zonal_waves:contract",
+        "rings_of": "grids.zonal_waves:zonal_transform",
+    },
+    "grids.rotation": {"Rings": "grids.rings:RingLayout", "rings_of": "grids.rings:ring_layout"},
     "ingestion.initial": {"States": "ingestion.initial:InitialStates"},
     "ingestion.messages": {
         "counted": "wording:counted",
         "in_bytes": "wording:in_bytes",
         "listed": "wording:listed",
     },
+    "layers.geocyclic": {"Image": "kernels.convolution:Images"},
     "retired": {
         "ATTEMPTS": "storage.clients:ATTEMPTS",
         "FIRST_PAUSE": "storage.clients:FIRST_PAUSE",
@@ -74,11 +86,28 @@ RENAMED: dict[str, dict[str, str]] = {
 }
 """For a module of today, the released names that it has lost, each with its `module:name`."""
 
+KEYWORD_ONLY: dict[str, tuple[str, ...]] = {
+    "layers.field_space_attention": ("AxisAttention", "FieldSpaceBlock", "FieldSpaceStack"),
+    "layers.local_mixing": ("LocalMlp",),
+    "layers.patches": ("PatchEmbedding", "PatchRecovery", "Downsample", "Upsample"),
+    "layers.residual_convolution": ("ResidualBlock", "BottleneckAttention", "Ladder"),
+    "layers.ring_convolution": ("RingEmbedding", "RingRecovery", "RingBlock"),
+    "layers.spherical": (
+        "SpectralConvolution",
+        "DiscoConvolution",
+        "PixelShuffle",
+        "FourierAnalysis",
+        "SfnoBlock",
+    ),
+    "layers.transformer": ("WindowAttention",),
+}
+"""For a module, the classes whose keyword-only arguments a release also took by position."""
+
 _PREFIX = "pear_jax."
 
 
 def install() -> None:
-    """Teach Python's import system the two tables."""
+    """Teach Python's import system the tables."""
     sys.meta_path.insert(0, _Finder())
 
 
@@ -94,7 +123,8 @@ class _Finder:
             return ModuleSpec(fullname, _Alias(MOVED[name]))
         if package in MOVED:
             return ModuleSpec(fullname, _Alias(f"{MOVED[package]}.{module}"))
-        if name in RENAMED and (spec := PathFinder.find_spec(fullname, path)) and spec.origin:
+        changed = name in RENAMED or name in KEYWORD_ONLY
+        if changed and (spec := PathFinder.find_spec(fullname, path)) and spec.origin:
             spec.loader = _WithReleasedNames(fullname, spec.origin)
             return spec
         return None
@@ -111,11 +141,15 @@ class _Alias(Loader):
 
 
 class _WithReleasedNames(SourceFileLoader):
-    """Loads a module as usual, and lets it look up the names that it has lost."""
+    """Loads a module as usual, and gives it back the names and call forms that it has lost."""
 
     def exec_module(self, module: ModuleType) -> None:
         super().exec_module(module)
-        names, own = RENAMED[self.name.removeprefix(_PREFIX)], vars(module).get("__getattr__")
+        path = self.name.removeprefix(_PREFIX)
+        for name in KEYWORD_ONLY.get(path, ()):
+            kind = getattr(module, name)
+            kind.__init__ = _also_by_position(kind.__init__)
+        names, own = RENAMED.get(path, {}), vars(module).get("__getattr__")
 
         def look_up(name: str) -> Any:
             if name in names:
@@ -125,3 +159,19 @@ class _WithReleasedNames(SourceFileLoader):
             raise AttributeError(f"module {self.name!r} has no attribute {name!r}")
 
         vars(module)["__getattr__"] = look_up
+
+
+def _also_by_position(function: Callable[..., None]) -> Callable[..., None]:
+    """Let surplus positional arguments fill the keyword-only parameters, in their order."""
+    parameters = inspect.signature(function).parameters
+    keywords = [name for name, one in parameters.items() if one.kind is one.KEYWORD_ONLY]
+    count = len(parameters) - len(keywords)
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **options: Any) -> None:
+        if len(arguments) > len(parameters):
+            return function(*arguments, **options)  # Python's own error says what is wrong.
+        surplus = dict(zip(keywords, arguments[count:], strict=False))
+        return function(*arguments[:count], **surplus, **options)
+
+    return call

@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 from pear_jax.errors import InputError
 
 
-def check_shape(name: str, x: ArrayLike, axes: str, **lengths: int) -> None:
+def check_shape(name: str, x: ArrayLike, axes: str, **lengths: int | None) -> None:
     """Refuse the argument `name` unless it has `axes`, such as "... cell c", of these lengths.
 
     Shapes are known while tracing, so a compiled program pays nothing for this.
@@ -16,7 +16,8 @@ def check_shape(name: str, x: ArrayLike, axes: str, **lengths: int) -> None:
     try:
         chex.assert_shape(x, [... if axis == "..." else lengths.get(axis) for axis in names])
     except AssertionError:
-        wanted = ", ".join(f"{axis}={lengths[axis]}" if axis in lengths else axis for axis in names)
+        known = {axis: f"{axis}={n}" for axis, n in lengths.items() if n is not None}
+        wanted = ", ".join(known.get(axis, axis) for axis in names)
         raise InputError(f"`{name}` has shape {np.shape(x)}, but must be ({wanted}).") from None
 
 

@@ -17,7 +17,8 @@ from pear_jax.errors import InputError
 from pear_jax.forecasting.starts import lead_steps
 from pear_jax.forecasting.trained import TrainedPredictor, load
 from pear_jax.grids import Grid
-from pear_jax.grids.rotation import Interpolation, rings_of
+from pear_jax.grids.rings import ring_layout
+from pear_jax.grids.rotation import Interpolation
 from pear_jax.progress import track
 from pear_jax.runs.checkpoints import Which
 from pear_jax.runs.run import Run
@@ -139,7 +140,7 @@ def _errors(
 ) -> xr.Dataset:
     """The error at each angle, and the same with a turn there and back in place of the turn."""
     # What interpolation does to a field is even in the angle, and repeats with the grid.
-    repeat = 360 / np.gcd.reduce(rings_of(predictor.grid).lengths)
+    repeat = 360 / np.gcd.reduce(ring_layout(predictor.grid).lengths)
     offsets = np.abs((angles + repeat / 2) % repeat - repeat / 2).round(6)
     trips, trip_of = np.unique(offsets, return_inverse=True)
     turns = np.concatenate([np.outer(angles, [1, 0]), np.outer(trips, [1, -1])])

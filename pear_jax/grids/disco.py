@@ -14,7 +14,10 @@ FILTERS = 1 + BEARINGS
 
 
 class DiscoFilters(NamedTuple):
-    """All points of a row share their filters, so each filter is a product in zonal wavenumber."""
+    """The source rows that each target row reads, and the filters' zonal spectra on them.
+
+    All points of a row share their filters, so each filter is a product in zonal wavenumber.
+    """
 
     rows: Int[np.ndarray, "target_row band"]
     responses: Complex[np.ndarray, "target_row band order filter"]
@@ -35,7 +38,7 @@ def disco_filters(source: LatLonGrid, target: LatLonGrid, cutoff: float) -> Disc
 def _hats(
     centre: np.ndarray, latitude: np.ndarray, longitudes: np.ndarray, cutoff: float
 ) -> Float[np.ndarray, "target_row band column filter"]:
-    """Piecewise linear in the distance and bearing from a centre at longitude 0."""
+    """Filters, piecewise linear in the distance and bearing from a centre at longitude 0."""
     turn = np.radians(longitudes)
     east = np.cos(latitude) * np.sin(turn)
     north = np.cos(centre) * np.sin(latitude) - np.sin(centre) * np.cos(latitude) * np.cos(turn)

@@ -17,6 +17,8 @@ class Round:
 
 @dataclass(frozen=True, eq=False)
 class Exchange:
+    """What shards send each other, and what each then picks."""
+
     rounds: list[Round]
     picks: Int[np.ndarray, "shard slot"]
     """Indices into a shard's own items followed by what it received in each round."""
@@ -35,7 +37,7 @@ def plan_exchange(source: Int[np.ndarray, "slot"], items: int, shards: int) -> E
     # Largest first, so that transfers of like size share a round and little is padding.
     groups: list[list[tuple[int, int]]] = []
     for pair in sorted(needed, key=lambda pair: -needed[pair].size):
-        free = [g for g in groups if all(s != pair[0] and r != pair[1] for s, r in g)]
+        free = [group for group in groups if _can_join(pair, group)]
         if free:
             free[0].append(pair)
         else:
@@ -51,3 +53,9 @@ def plan_exchange(source: Int[np.ndarray, "slot"], items: int, shards: int) -> E
         rounds.append(Round(pairs, sent))
         offset += sent.shape[1]
     return Exchange(rounds, picks.astype(np.int32))
+
+
+def _can_join(pair: tuple[int, int], group: list[tuple[int, int]]) -> bool:
+    """Whether the pair's sender sends nothing yet, and its receiver receives nothing."""
+    senders, receivers = zip(*group, strict=True)
+    return pair[0] not in senders and pair[1] not in receivers

@@ -29,6 +29,7 @@ _ADJOINING = {
 
 
 def face_cells(grid: HealpixGrid) -> Int[np.ndarray, "face x y"]:
+    """The nested cell at each place on each face."""
     face, x, y = np.indices((12, grid.nside, grid.nside))
     return healpy.xyf2pix(grid.nside, x, y, face, nest=True)
 

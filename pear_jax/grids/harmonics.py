@@ -15,9 +15,11 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
 
+from pear_jax.errors import InputError
 from pear_jax.grids.healpix import HealpixGrid
 from pear_jax.grids.names import Grid
-from pear_jax.grids.rings import Rings, contract, rings_of
+from pear_jax.grids.zonal_waves import ZonalTransform, contract, zonal_transform
+from pear_jax.shapes import check_shape
 
 Field = Float[ArrayLike, "*batch cell"]
 Coefficients = Complex[Array, "*batch degree order"]
@@ -38,8 +40,10 @@ def resolved_degree(grid: Grid) -> int:
     return min(grid.rows - 1 - grid.has_poles, (grid.columns - 1) // 2)
 
 
-def harmonics(grid: Grid, degree: int | None = None) -> "Harmonics":
+def spherical_harmonics(grid: Grid, degree: int | None = None) -> "Harmonics":
     """The transforms up to `degree` (255 by default), or as far as the grid resolves."""
+    if degree is not None and degree < 0:
+        raise InputError(f"`degree` is {degree}, but must be 0 or more.")
     wanted = _HIGHEST_DEFAULT_DEGREE if degree is None else degree
     return _shared(grid, min(wanted, resolved_degree(grid)))
 
@@ -56,9 +60,10 @@ def cross_power(first: Coefficients, second: Coefficients) -> Float[Array, "*bat
 
 @dataclass(frozen=True)
 class Harmonics:
-    """Made by `harmonics`. Derivatives are on the unit sphere: divide by a radius for metres.
+    """The transforms between a grid and its harmonics up to `degree`. See `spherical_harmonics`.
 
-    Synthesis takes coefficients of any degree, and drops those past its own.
+    Coefficients are complex, by (degree, order) with orders from 0, of harmonics with unit mean
+    square. Derivatives are on the unit sphere: divide by a radius for metres.
     """
 
     grid: Grid
@@ -66,6 +71,9 @@ class Harmonics:
 
     @_method
     def analyse(self, x: Field) -> Coefficients:
+        """The coefficients whose field fits x best, by area-weighted least squares."""
+        self._check_fields(x=x)
+
         def fit(x: Array) -> Coefficients:
             flat = _sum_rings(self._scalar_fit, self._to_waves(x))
             return flat.reshape(*x.shape[:-1], *flat.shape[1:])
@@ -78,12 +86,15 @@ class Harmonics:
 
     @_method
     def synthesise(self, coefficients: Coefficients) -> Float[Array, "*batch cell"]:
+        """The field of these coefficients. Degrees past the transform's own are dropped."""
+        check_shape("coefficients", coefficients, "... degree order")
         waves = _sum_degrees(self._scalar_table, self._resized(coefficients))
         return self._rings.from_waves(waves).reshape(*coefficients.shape[:-2], -1)
 
     @_method
     def analyse_wind(self, u: Field, v: Field) -> tuple[Coefficients, Coefficients]:
         """The vorticity and divergence of an eastward and a northward component."""
+        self._check_fields(u=u, v=v)
 
         def fit(wind: Array) -> Array:
             east, north = self._to_waves(wind[0]), self._to_waves(wind[1])
@@ -100,6 +111,9 @@ class Harmonics:
     def synthesise_wind(
         self, vorticity: Coefficients, divergence: Coefficients
     ) -> tuple[Float[Array, "*batch cell"], Float[Array, "*batch cell"]]:
+        """The eastward and northward wind with this vorticity and divergence."""
+        check_shape("vorticity", vorticity, "... degree order")
+        check_shape("divergence", divergence, "... degree order")
         curl, spread = (
             self._resized(c) / np.maximum(self._eigenvalues, 1) for c in (vorticity, divergence)
         )
@@ -117,6 +131,7 @@ class Harmonics:
 
     @_method
     def power(self, x: Field) -> Float[Array, "*batch degree"]:
+        """Each degree's part of the mean square."""
         return power(self.analyse(x))
 
     @_method
@@ -125,6 +140,10 @@ class Harmonics:
         vorticity, divergence = self.analyse_wind(u, v)
         return (power(vorticity) + power(divergence)) / np.maximum(2 * self._eigenvalues[:, 0], 1)
 
+    def _check_fields(self, **fields: Field) -> None:
+        for name, x in fields.items():
+            check_shape(name, x, "... cell", cell=self.grid.size)
+
     def _refined(
         self,
         fit: Callable[[Array], Array],
@@ -132,7 +151,7 @@ class Harmonics:
         x: Array,
         rounds: int,
     ) -> Array:
-        """HEALPix's short polar rings mix orders, which further fits to the remainder undo."""
+        """Fit x, and on HEALPix the remainder `rounds` times, as short polar rings mix orders."""
         first = fit(x)
         if not isinstance(self.grid, HealpixGrid):
             return first
@@ -147,8 +166,8 @@ class Harmonics:
         return jnp.pad(kept, [(0, 0)] * (kept.ndim - 2) + padding)
 
     @property
-    def _rings(self) -> Rings:
-        return rings_of(self.grid, self.degree + 1)
+    def _rings(self) -> ZonalTransform:
+        return zonal_transform(self.grid, self.degree + 1)
 
     @property
     def _eigenvalues(self) -> Float[np.ndarray, "degree 1"]:
@@ -184,7 +203,7 @@ _shared = lru_cache(maxsize=16)(Harmonics)
 
 
 def _legendre(degree: int, latitudes: Float[np.ndarray, "ring"]) -> Table:
-    """Up to one degree more than asked, which the derivative needs."""
+    """Legendre functions up to one degree more than asked, which the derivative needs."""
     from dinosaur import associated_legendre  # Dinosaur takes seconds to import.
 
     values = 2 * associated_legendre.evaluate(degree + 1, degree + 2, np.sin(latitudes))

@@ -19,12 +19,13 @@ class LatLonGrid:
 
     @classmethod
     def equiangular(cls, rows: int, columns: int) -> Self:
-        """An odd number of rows includes both poles; an even number is cell-centred."""
+        """Evenly spaced rows. An odd number includes both poles; an even one is cell-centred."""
         edge = 90.0 if rows % 2 else 90.0 - 90.0 / rows
         return cls(tuple(np.linspace(-edge, edge, rows).tolist()), columns)
 
     @classmethod
     def gaussian(cls, rows: int) -> Self:
+        """Rows at the nodes of Gaussian quadrature, and twice as many columns."""
         sines, _ = np.polynomial.legendre.leggauss(rows)
         return cls(tuple(np.degrees(np.arcsin(sines)).tolist()), 2 * rows)
 
@@ -57,7 +58,7 @@ class LatLonGrid:
 
     @cached_property
     def latitude_bounds(self) -> Float[np.ndarray, "row+1"]:
-        """Midway between rows, closed at the poles."""
+        """The borders of the rows in degrees: midway between them, and at the poles."""
         centres = np.asarray(self.latitudes)
         return np.concatenate([[-90.0], (centres[1:] + centres[:-1]) / 2, [90.0]])
 

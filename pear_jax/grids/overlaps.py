@@ -31,10 +31,15 @@ def overlap_areas(
     shape, parts = (target.size, source.size), []
     for first in range(0, len(strips), _STRIPS_PER_BATCH):
         pieces = [_cut(source, target, *s) for s in strips[first : first + _STRIPS_PER_BATCH]]
-        areas, *cells = map(np.concatenate, zip(*pieces, strict=True))
-        parts.append(scipy.sparse.csr_array((areas, cells), shape).tocoo())
-    areas, *cells = map(np.concatenate, zip(*((p.data, p.row, p.col) for p in parts), strict=True))
-    return scipy.sparse.csr_array((areas, cells), shape)
+        part = _summed(pieces, shape).tocoo()
+        parts.append((part.data, part.row, part.col))
+    return _summed(parts, shape)
+
+
+def _summed(pieces: list[tuple], shape: tuple[int, int]) -> scipy.sparse.csr_array:
+    """The matrix that adds up pieces, each of (areas, target cells, source cells)."""
+    areas, targets, sources = map(np.concatenate, zip(*pieces, strict=True))
+    return scipy.sparse.csr_array((areas, (targets, sources)), shape)
 
 
 def _cut(

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float, Int
 
-from pear_jax.errors import unknown_name
+from pear_jax.errors import InputError, unknown_name
 from pear_jax.grids.healpix import HealpixGrid
 from pear_jax.grids.latlon import LatLonGrid
 from pear_jax.grids.names import Grid
@@ -26,6 +26,8 @@ _MOST_THREADS = 8
 
 @dataclass(frozen=True, eq=False)
 class Regridder:
+    """Maps NumPy fields from one grid to another when called. See `regridder`."""
+
     matrix: scipy.sparse.csr_array
     """(target, source), in float64 so that constants and means survive to float32's last bit."""
     method: str
@@ -35,7 +37,10 @@ class Regridder:
     ) -> Float[np.ndarray, "*batch target"]:
         values = np.asarray(values)
         if values.shape[-1] != self.matrix.shape[1]:
-            raise ValueError(f"{values.shape[-1]} values do not fit {self.matrix.shape[1]} points")
+            raise InputError(
+                f"`values` has shape {values.shape}, which does not fit the source grid's "
+                f"{self.matrix.shape[1]} points along its last axis."
+            )
         used, matrix, rows = self._compact
         dtype = np.promote_types(values.dtype, np.float32)
         result = np.empty((*values.shape[:-1], matrix.shape[0]), dtype)
@@ -78,10 +83,11 @@ class Regridder:
 
 @functools.lru_cache(maxsize=16)
 def regridder(source: Grid | RowGrid, target: Grid, method: Method = "auto") -> Regridder:
-    """`auto` conserves area means from a finer grid, and interpolates from a coarser one.
+    """The linear map of fields from `source` to `target`.
 
-    Between HEALPix grids, cells are averaged or repeated exactly, unless a coarser one is asked
-    to be interpolated.
+    `auto` conserves area means from a finer grid, and interpolates from a coarser one. Between
+    HEALPix grids, cells are averaged or repeated exactly, unless a coarser one is asked to be
+    interpolated.
     """
     if method not in ("auto", "conservative", "bilinear"):
         raise unknown_name("method", method, ("auto", "conservative", "bilinear"))
@@ -119,7 +125,10 @@ def _bilinear(
 def _between_rows(
     grid: RowGrid, latitudes: Float[np.ndarray, "point"], longitudes: Float[np.ndarray, "point"]
 ) -> scipy.sparse.csr_array:
-    """Along the two nearest rows, then between them. A pole without a row takes the next's mean."""
+    """Interpolate along the two nearest rows, then between them.
+
+    A pole without a row takes the mean of the row beside it.
+    """
     # Each pole is a further row of one cell, numbered after the grid's own.
     rows = np.array([-90, *grid.latitudes, 90])
     lengths, starts = np.array([1, *grid.lengths, 1]), np.array([grid.size, *grid.starts])

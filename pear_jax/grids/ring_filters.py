@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 
 from pear_jax.grids.latlon import LatLonGrid
 from pear_jax.grids.names import Grid
-from pear_jax.grids.rotation import rings_of
+from pear_jax.grids.rings import ring_layout
 
 ORDERS = 3
 
@@ -23,7 +23,7 @@ _REACH = 2.0
 @functools.cache
 def quadrant_cells(grid: Grid) -> Int[np.ndarray, "ring place quadrant"]:
     """Each ring cut into four. A short ring runs on past its quadrant; filters ignore the rest."""
-    rings = rings_of(grid)
+    rings = ring_layout(grid)
     lengths = rings.lengths[:, None, None]
     places = np.arange(rings.lengths.max() // 4)[:, None] + np.arange(4) * lengths // 4
     return rings.cells[np.arange(len(lengths))[:, None, None], places % lengths]
@@ -43,7 +43,7 @@ def zonal_filters(
 
     Targets are those of the first quadrant, and sources are counted east from there.
     """
-    rings, cells = rings_of(grid), quadrant_cells(grid)
+    rings, cells = ring_layout(grid), quadrant_cells(grid)
     token_longitudes = tokens.longitudes.reshape(4, -1)
     filters = []
     for ring, length in zip(cells, rings.lengths, strict=True):
@@ -54,9 +54,8 @@ def zonal_filters(
         # Orszag's rule: products of waves below a third of the count alias only to waves above it.
         cutoff = min(length / 2, count / 3, fitting)
         waves = np.arange(1 - np.ceil(cutoff), np.ceil(cutoff))
-        arriving = np.exp(1j * np.radians(targets)[:, None, None] * waves) * _response(
-            waves / cutoff
-        )
+        gains = _response(waves / cutoff)
+        arriving = gains * np.exp(1j * np.radians(targets)[:, None, None] * waves)
         leaving = np.exp(-1j * np.radians(sources)[..., None] * waves)
         if to_tokens:
             leaving[:, length // 4 :] = 0
@@ -66,7 +65,10 @@ def zonal_filters(
 
 
 def _response(wave: Float[np.ndarray, "wave"]) -> np.ndarray:
-    """Reaching zero smoothly at the cutoff makes weights fall as the cube of distance."""
+    """The gain of each order of filter, for wavenumbers as shares of the cutoff.
+
+    Reaching zero smoothly at the cutoff makes weights fall as the cube of distance.
+    """
     return (1 - wave**2) ** 2 * np.stack([np.ones_like(wave), 3j * wave, -6 * wave**2])
 
 
@@ -75,7 +77,7 @@ def meridional_filters(
     grid: Grid, tokens: LatLonGrid, *, to_tokens: bool
 ) -> Float[np.ndarray, "order target source"]:
     """Weights between the rings of `grid` and the rows of `tokens`."""
-    own, rows = grid.cell_latitudes[rings_of(grid).cells[:, 0]], np.array(tokens.latitudes)
+    own, rows = grid.cell_latitudes[ring_layout(grid).cells[:, 0]], np.array(tokens.latitudes)
     sources, targets = (own, rows) if to_tokens else (rows, own)
     north = (sources - targets[:, None]) * tokens.rows / 180
     taper = np.maximum(1 - (north / _REACH) ** 2, 0) ** 3

@@ -1,6 +1,7 @@
 """Index tables for attention windows that are interspersed along circles of latitude."""
 
 import itertools
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,7 +9,7 @@ import numpy as np
 from jaxtyping import Int
 
 from pear_jax.grids.healpix import HealpixGrid
-from pear_jax.grids.rotation import rings_of
+from pear_jax.grids.rings import ring_layout
 
 _PADDING = -1
 
@@ -35,7 +36,7 @@ class RingWindowGrid:
 
     @cached_property
     def labels(self) -> Int[np.ndarray, "window slot"]:
-        """Sets apart the padding, and the level that a shift carried past the top."""
+        """Labels that set apart the padding, and the level that a shift carried past the top."""
         wrapped = self._level_groups < self._level_groups[:, :, :1]
         return self._windows(np.where(self._subsets[:, None] == _PADDING, _PADDING, wrapped))
 
@@ -47,9 +48,11 @@ class RingWindowGrid:
 
     @cached_property
     def _subsets(self) -> Int[np.ndarray, "subset cell"]:
-        rings, subsets = rings_of(self.grid), []
+        rings, subsets = ring_layout(self.grid), []
         for cells, length in zip(rings.cells, rings.lengths, strict=True):
-            count = next(n for n in itertools.count(-(-length // self.cells)) if length % n == 0)
+            count = math.ceil(length / self.cells)
+            while length % count:
+                count += 1
             subsets += [cells[first:length:count] for first in range(count)]
         return np.array(list(itertools.zip_longest(*subsets, fillvalue=_PADDING))).T
 

@@ -1,7 +1,5 @@
 """Rotation about the polar axis, which moves values along each circle of latitude."""
 
-import functools
-from dataclasses import dataclass
 from typing import Literal
 
 import jax.numpy as jnp
@@ -9,32 +7,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from pear_jax.errors import unknown_name
-from pear_jax.grids.healpix import HealpixGrid
 from pear_jax.grids.names import Grid
+from pear_jax.grids.rings import ring_layout
+from pear_jax.shapes import check_shape
 
 Interpolation = Literal["spectral", "linear"]
-
-
-@dataclass(frozen=True, eq=False)
-class Rings:
-    """A grid as circles of latitude, each with evenly spaced cells from west to east."""
-
-    lengths: Int[np.ndarray, "ring"]
-    cells: Int[np.ndarray, "ring place"]
-    """A ring shorter than the longest repeats itself."""
-    slots: Int[np.ndarray, "cell"]
-    """Where each cell first appears in `cells`, flattened."""
-
-
-@functools.cache
-def rings_of(grid: Grid) -> Rings:
-    if isinstance(grid, HealpixGrid):
-        lengths, in_order = grid.ring_lengths, grid.nested_index
-    else:
-        lengths, in_order = np.full(grid.rows, grid.columns), np.arange(grid.size)
-    starts = np.cumsum(lengths) - lengths
-    cells = in_order[starts[:, None] + np.arange(lengths.max()) % lengths[:, None]]
-    return Rings(lengths, cells, np.unique(cells, return_index=True)[1])
 
 
 def rotate(
@@ -52,7 +29,8 @@ def rotate(
     """
     if interpolation not in ("spectral", "linear"):
         raise unknown_name("interpolation", interpolation, ("spectral", "linear"))
-    x, rings = jnp.asarray(x), rings_of(grid)
+    x, rings = jnp.asarray(x), ring_layout(grid)
+    check_shape("x", x, "... cell", cell=grid.size)
     lengths, places = rings.lengths[:, None], rings.cells.shape[1]
     # Multiplying first and subtracting after leaves exactly zero where the shift is whole.
     travel = jnp.asarray(degrees, jnp.float32) % 360 * lengths

@@ -36,6 +36,7 @@ class WindowGrid:
 
     @property
     def size(self) -> int:
+        """Tokens in a window."""
         return self.cells * self.depth
 
     @property
@@ -44,6 +45,7 @@ class WindowGrid:
         return math.isqrt(self.cells) // 2
 
     def in_window_order(self, table: Int[np.ndarray, "level cell"]) -> Int[np.ndarray, "token"]:
+        """The table's entries, one for each token, in window order."""
         return table.reshape(self.levels, -1, self.cells).swapaxes(0, 1).ravel()
 
     @cached_property

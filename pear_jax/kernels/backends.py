@@ -28,11 +28,12 @@ def use_backend(name: str) -> Iterator[None]:
 
 
 def requested_backend() -> str:
+    """The back end that `use_backend` names, or else the environment."""
     return _requested.value or _checked(os.environ.get(VARIABLE) or "auto", VARIABLE)
 
 
 def tracing_for_cpu() -> bool:
-    """A mesh can describe devices that this machine lacks, as when planning for a TPU."""
+    """Whether the program being traced is for a CPU. A mesh may describe an absent TPU instead."""
     device = jax.sharding.get_abstract_mesh().abstract_device
     return (jax.default_backend() if device is None else device.device_kind) == "cpu"
 

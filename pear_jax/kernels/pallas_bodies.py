@@ -48,7 +48,7 @@ def backward(
     tokens: int,
     scale: float,
 ) -> None:
-    """Computes the weights again, so training keeps nothing but the operands."""
+    """Write the gradients. The weights are computed again, so training keeps only the operands."""
 
     def visit(window: Array, total: Array) -> Array:
         query, key, d_out = queries[window] * scale, keys[window], d_attended[window]

@@ -1,4 +1,4 @@
-"""The Pallas kernel has never run on a TPU or GPU, so it proves itself before it is used."""
+"""Checks the Pallas kernel against einsum on first use, as it has never run on a TPU or GPU."""
 
 import functools
 import logging

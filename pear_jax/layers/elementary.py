@@ -8,9 +8,13 @@ from pear_jax import kernels
 from pear_jax.kernels.plain import gelu as gelu
 
 small_normal = nnx.initializers.normal(0.02)
+fan_in_normal = nnx.initializers.lecun_normal()
+"""Keeps the variance of what passes through."""
 
 
 class Linear(nnx.Module):
+    """An affine map of the last axis, or a linear one without `bias`."""
+
     def __init__(
         self,
         inputs: int,
@@ -32,6 +36,8 @@ class Linear(nnx.Module):
 
 
 class LayerNorm(nnx.Module):
+    """Standardises the last axis, then applies a learned scale and bias."""
+
     def __init__(self, width: int, *, epsilon: float = 1e-5) -> None:
         self.scale = nnx.Param(jnp.ones(width))
         self.bias = nnx.Param(jnp.zeros(width))
@@ -42,6 +48,8 @@ class LayerNorm(nnx.Module):
 
 
 class Mlp(nnx.Module):
+    """Two affine maps with the exact GELU between them."""
+
     def __init__(self, width: int, hidden: int, *, rngs: nnx.Rngs) -> None:
         self.expand = Linear(width, hidden, rngs=rngs)
         self.contract = Linear(hidden, width, rngs=rngs)

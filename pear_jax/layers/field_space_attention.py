@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from pear_jax.errors import InputError
 from pear_jax.kernels import window_attention
-from pear_jax.layers.elementary import LayerNorm, Linear, Mlp
+from pear_jax.layers.elementary import LayerNorm, Linear, Mlp, fan_in_normal
 from pear_jax.layers.multiscale import Levels, cells_at, token_width, tokenise, untokenise, zoom_of
 
 EMBEDDING = 64
@@ -25,8 +25,6 @@ _MOST_TOKENS = 1024
 
 Tokens = Float[Array, "*batch token c"]
 Embedding = Float[Array, "*#batch token 64"]
-
-_fan_in_normal = nnx.initializers.lecun_normal()
 
 
 @dataclass(frozen=True)
@@ -70,8 +68,8 @@ class GridEmbedding(nnx.Module):
 class AxisAttention(nnx.Module):
     """Attention along one axis of the tokens; all other axes count as the batch."""
 
-    def __init__(self, features: int, width: int, axis: int, rngs: nnx.Rngs) -> None:
-        self.qkv = Linear(features, 3 * width, init=_fan_in_normal, rngs=rngs)
+    def __init__(self, features: int, width: int, axis: int, *, rngs: nnx.Rngs) -> None:
+        self.qkv = Linear(features, 3 * width, init=fan_in_normal, rngs=rngs)
         self.output = Linear(width, features, rngs=rngs)
         self.axis = axis
 
@@ -84,7 +82,7 @@ class AxisAttention(nnx.Module):
 
 
 class _ModulatedNorm(nnx.Module):
-    def __init__(self, features: int, rngs: nnx.Rngs) -> None:
+    def __init__(self, features: int, *, rngs: nnx.Rngs) -> None:
         self.norm = LayerNorm(features)
         self.scale = Linear(EMBEDDING, features, rngs=rngs)
         self.shift = Linear(EMBEDDING, features, rngs=rngs)
@@ -96,11 +94,15 @@ class _ModulatedNorm(nnx.Module):
 class FieldSpaceBlock(nnx.Module):
     """Gated attention along each of `axes` at once, then a gated MLP."""
 
-    def __init__(self, features: int, size: BlockSize, axes: Sequence[int], rngs: nnx.Rngs) -> None:
-        self.attention_norm = _ModulatedNorm(features, rngs)
-        self.attentions = nnx.List([AxisAttention(features, size.width, a, rngs) for a in axes])
+    def __init__(
+        self, features: int, size: BlockSize, axes: Sequence[int], *, rngs: nnx.Rngs
+    ) -> None:
+        self.attention_norm = _ModulatedNorm(features, rngs=rngs)
+        self.attentions = nnx.List(
+            [AxisAttention(features, size.width, a, rngs=rngs) for a in axes]
+        )
         self.attention_gate = nnx.Param(jnp.full(features, size.gate, jnp.float32))
-        self.mlp_norm = _ModulatedNorm(features, rngs)
+        self.mlp_norm = _ModulatedNorm(features, rngs=rngs)
         self.mlp = Mlp(features, size.hidden, rngs=rngs)
         self.mlp_gate = nnx.Param(jnp.full(features, size.gate, jnp.float32))
 
@@ -119,11 +121,14 @@ class FieldSpaceStack(nnx.Module):
         token_zoom: int,
         depth: int,
         size: BlockSize,
+        *,
         rngs: nnx.Rngs,
         axes: Sequence[int] = (TOKEN_AXIS,),
     ) -> None:
         features = token_width(zooms, token_zoom)
-        self.blocks = nnx.List([FieldSpaceBlock(features, size, axes, rngs) for _ in range(depth)])
+        self.blocks = nnx.List(
+            [FieldSpaceBlock(features, size, axes, rngs=rngs) for _ in range(depth)]
+        )
         self.rematerialise = False
 
     def __call__(self, levels: Levels, embedding: Embedding) -> Levels:

@@ -5,11 +5,9 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 from flax import nnx
-from jaxtyping import Array, Float
 
 from pear_jax.kernels import convolve
-
-Image = Float[Array, "batch row column c"]
+from pear_jax.kernels.convolution import Images
 
 truncated_normal = nnx.initializers.truncated_normal(0.02)
 
@@ -22,7 +20,7 @@ class Padding:
     pole_rows: bool = False
     """Whether the outermost rows lie on the poles, and so have no mirror image."""
 
-    def __call__(self, x: Image, rows: int, columns: int) -> Image:
+    def __call__(self, x: Images, rows: int, columns: int) -> Images:
         if not self.geocyclic:
             return jnp.pad(x, ((0, 0), (rows, rows), (columns, columns), (0, 0)))
         if rows:
@@ -32,12 +30,12 @@ class Padding:
         return jnp.pad(x, ((0, 0), (0, 0), (columns, columns), (0, 0)), mode="wrap")
 
 
-def _across_the_pole(rows: Image) -> Image:
+def _across_the_pole(rows: Images) -> Images:
     return jnp.roll(rows[:, ::-1], rows.shape[2] // 2, axis=2)
 
 
 class Convolution(nnx.Module):
-    """Keeps the image's size. Without `outputs` it is depthwise: each channel by itself.
+    """A convolution that keeps the image's size. Without `outputs` it is depthwise.
 
     Up to `dense_up_to` channels, a depthwise kernel runs as a dense one that is zero off the
     diagonal. XLA's CPU back end does those extra products in half the time.
@@ -59,7 +57,7 @@ class Convolution(nnx.Module):
         self.padding = padding
         self.diagonal = not outputs and inputs <= dense_up_to
 
-    def __call__(self, x: Image) -> Image:
+    def __call__(self, x: Images) -> Images:
         kernel = self.kernel[...]
         if self.diagonal:
             kernel *= jnp.eye(x.shape[-1], dtype=kernel.dtype)
@@ -67,13 +65,13 @@ class Convolution(nnx.Module):
         return convolve(self.padding(x, rows // 2, columns // 2), kernel) + self.bias[...]
 
 
-def coarsen(x: Image) -> Image:
+def coarsen(x: Images) -> Images:
     """The mean of each 2 x 2 cells."""
     batch, rows, columns, width = x.shape
     return x.reshape(batch, rows // 2, 2, columns // 2, 2, width).mean(axis=(2, 4))
 
 
-def refine(x: Image, factor: int, padding: Padding) -> Image:
+def refine(x: Images, factor: int, padding: Padding) -> Images:
     """Bilinear interpolation to `factor` times the rows and columns."""
     batch, rows, columns, width = x.shape
     shape = (batch, (rows + 2) * factor, (columns + 2) * factor, width)

@@ -1,5 +1,6 @@
 """Pangu's windows and position bias, on tokens in levels, rows and columns."""
 
+import itertools
 import math
 from dataclasses import dataclass
 from typing import TypeVar
@@ -24,8 +25,12 @@ def pad_evenly(x: Array, multiples: dict[int, int]) -> Array:
 
 def crop_evenly(x: Array, lengths: dict[int, int]) -> Array:
     """Undo `pad_evenly`."""
-    kept = [(length, lengths.get(axis, length)) for axis, length in enumerate(x.shape)]
-    return x[tuple(slice((had - keep) // 2, (had - keep) // 2 + keep) for had, keep in kept)]
+    middle = []
+    for axis, length in enumerate(x.shape):
+        kept = lengths.get(axis, length)
+        start = (length - kept) // 2
+        middle.append(slice(start, start + kept))
+    return x[tuple(middle)]
 
 
 @dataclass(frozen=True)
@@ -38,7 +43,8 @@ class LatLonWindows:
 
     @property
     def counts(self) -> tuple[int, ...]:
-        return tuple(-(-n // size) for n, size in zip(self.shape, self.window, strict=True))
+        """Windows along each axis."""
+        return tuple(math.ceil(n / size) for n, size in zip(self.shape, self.window, strict=True))
 
     @property
     def shift(self) -> tuple[int, ...]:
@@ -59,7 +65,10 @@ class LatLonWindows:
         return crop_evenly(x, dict(zip(_AXES, self.shape, strict=True)))
 
     def labels(self) -> Int[Array, "window token"] | None:
-        """The shift joins the top to the ground and pole to pole; longitude really is a circle."""
+        """Labels that part what the shift joins: the top and the ground, and the two poles.
+
+        Longitude needs none, as it really is a circle.
+        """
         if not self.shifted:
             return None
         level, row, _ = np.indices(self._padded)
@@ -74,7 +83,7 @@ class LatLonWindows:
     def _cut(self, x: _Boxed) -> _Boxed:
         """From (batch, level, row, column, c) to (batch, window, token, c)."""
         batch, width = len(x), x.shape[-1]
-        boxes = (n for pair in zip(self.counts, self.window, strict=True) for n in pair)
+        boxes = itertools.chain(*zip(self.counts, self.window, strict=True))
         x = x.reshape(batch, *boxes, width).transpose(0, 1, 3, 5, 2, 4, 6, 7)
         return x.reshape(batch, -1, math.prod(self.window), width)
 
@@ -112,6 +121,7 @@ def to_tiles(
 def from_tiles(
     x: Float[Array, "batch level cell c"], side: int, rows: int, columns: int
 ) -> Float[Array, "batch level row column c"]:
+    """Undo `to_tiles`."""
     batch, levels, _, width = x.shape
     tiles = math.ceil(rows / side)
     x = x.reshape(batch, levels, tiles, -1, side, side, width).swapaxes(3, 4)

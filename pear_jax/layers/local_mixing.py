@@ -7,10 +7,8 @@ from jaxtyping import Array, Float
 
 from pear_jax.grids import HealpixGrid
 from pear_jax.grids.stencils import DERIVATIVES, stencils
-from pear_jax.layers.elementary import Linear
+from pear_jax.layers.elementary import Linear, fan_in_normal
 from pear_jax.layers.permutation import gather_tokens, local_rows
-
-fan_in_normal = nnx.initializers.lecun_normal()
 
 
 def derivatives(
@@ -31,7 +29,7 @@ class LocalMlp(nnx.Module):
     Derivatives know no window borders, and mean the same on every face.
     """
 
-    def __init__(self, grid: HealpixGrid, width: int, mixed: int, rngs: nnx.Rngs) -> None:
+    def __init__(self, grid: HealpixGrid, width: int, mixed: int, *, rngs: nnx.Rngs) -> None:
         self.grid = grid
         self.blend = (
             Linear(width, mixed, bias=False, init=fan_in_normal, rngs=rngs) if mixed else None

@@ -22,6 +22,7 @@ def cells_at(zoom: int) -> int:
 
 
 def zoom_of(x: Field | np.ndarray) -> int:
+    """The zoom whose cells lie along the last axis."""
     return (x.shape[-1] // 12).bit_length() // 2
 
 
@@ -36,7 +37,10 @@ def to_zoom(x: Values, zoom: int) -> Values:
 def decompose(x: Field, zooms: Iterable[int]) -> Levels:
     """The means at the coarsest zoom, and what each finer one adds to the one kept before it."""
     means = {zoom: to_zoom(x, zoom) for zoom in sorted(zooms)}
-    return means | {fine: means[fine] - to_zoom(means[up], fine) for up, fine in pairwise(means)}
+    levels = dict(means)
+    for coarse, fine in pairwise(means):
+        levels[fine] = means[fine] - to_zoom(means[coarse], fine)
+    return levels
 
 
 def recompose(levels: Levels) -> Field:
@@ -71,6 +75,7 @@ def split_levels(numbers: Float[Array, "*batch number"], zooms: Iterable[int]) -
 
 
 def token_width(zooms: Iterable[int], token_zoom: int) -> int:
+    """How many numbers `tokenise` puts in a token."""
     return sum(4 ** max(zoom - token_zoom, 0) for zoom in zooms)
 
 

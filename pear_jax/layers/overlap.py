@@ -25,11 +25,11 @@ _PARENTS_AT_ONCE = 16
 
 
 class Fitted(nnx.Variable):
-    """Set from the training data before the first step, and then left alone by the optimiser."""
+    """A weight that is set from the data before the first step, and left alone by the optimiser."""
 
 
 class OverlappingMap(nnx.Module):
-    """Between `zoom` and the next finer one. Until it is fitted, it copies and averages blocks."""
+    """Maps between `zoom` and the next finer one. Until it is fitted, it copies and averages."""
 
     def __init__(self, zoom: int, neighbours: int, tables: int) -> None:
         parents = cells_at(zoom)
@@ -43,6 +43,7 @@ class OverlappingMap(nnx.Module):
     def refine(
         self, code: Float[Array, "field parent"], table: Int[Array, "field"]
     ) -> Float[Array, "field child"]:
+        """Each child as a weighted sum of the code near its parent."""
         near = _spread(code, self.near[...], self.opposite[...])
         children = (self.weights[...][table].astype(code.dtype) * near[:, None]).sum(axis=-1)
         return children.swapaxes(1, 2).reshape(len(code), -1)
@@ -119,7 +120,10 @@ def _regression(
     children: Float[np.ndarray, "child sample"],
     near: Int[np.ndarray, "parent near"],
 ) -> Float[np.ndarray, "parent near 4"]:
-    """Where the data say nothing, the ridge leaves children as copies of their parent."""
+    """The weights that best predict each parent's children from the code near it.
+
+    Where the data say nothing, the ridge leaves children as copies of their parent.
+    """
     weights = np.zeros((*near.shape, 4), np.float32)
     families, identity = children.reshape(len(near), 4, -1), np.eye(near.shape[1])
     for start in range(0, len(near), _PARENTS_AT_ONCE):

@@ -69,4 +69,6 @@ def permute_tokens(
 
 
 def _take(x: Array, index: np.ndarray | Array) -> Array:
-    return x.at[..., index, :].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return (
+        jnp.asarray(x).at[..., index, :].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    )

@@ -7,7 +7,7 @@ import jax
 from flax import nnx
 from jaxtyping import Array, Float
 
-from pear_jax.layers.elementary import Linear
+from pear_jax.layers.elementary import Linear, fan_in_normal
 from pear_jax.layers.field_space_attention import TOKEN_AXIS, AxisAttention
 from pear_jax.layers.healpix_convolution import HealpixConvolution
 
@@ -23,7 +23,7 @@ def group_norm(width: int, rngs: nnx.Rngs) -> nnx.GroupNorm:
 class ResidualBlock(nnx.Module):
     """Moves by `zoom_change` of -1, 0 or 1, then convolves twice beside a skip."""
 
-    def __init__(self, inputs: int, outputs: int, zoom_change: int, rngs: nnx.Rngs) -> None:
+    def __init__(self, inputs: int, outputs: int, zoom_change: int, *, rngs: nnx.Rngs) -> None:
         self.zoom_change = zoom_change
         self.norms = nnx.List([group_norm(width, rngs) for width in (inputs, outputs)])
         self.convolutions = nnx.List(
@@ -32,8 +32,9 @@ class ResidualBlock(nnx.Module):
                 for width in (inputs, outputs)
             ]
         )
-        init = nnx.initializers.lecun_normal()
-        self.skip = None if inputs == outputs else Linear(inputs, outputs, init=init, rngs=rngs)
+        self.skip = (
+            None if inputs == outputs else Linear(inputs, outputs, init=fan_in_normal, rngs=rngs)
+        )
 
     def __call__(self, x: Features) -> Features:
         if self.zoom_change < 0:
@@ -47,9 +48,11 @@ class ResidualBlock(nnx.Module):
 
 
 class BottleneckAttention(nnx.Module):
-    def __init__(self, width: int, rngs: nnx.Rngs) -> None:
+    """Attention among the cells, beside a skip."""
+
+    def __init__(self, width: int, *, rngs: nnx.Rngs) -> None:
         self.norm = group_norm(width, rngs)
-        self.attention = AxisAttention(width, width, TOKEN_AXIS, rngs)
+        self.attention = AxisAttention(width, width, TOKEN_AXIS, rngs=rngs)
 
     def __call__(self, x: Features) -> Features:
         return x + self.attention(self.norm(x))
@@ -58,11 +61,13 @@ class BottleneckAttention(nnx.Module):
 class Ladder(nnx.Module):
     """From each width to the next: `depth` blocks that keep the zoom, and one that changes it."""
 
-    def __init__(self, widths: Sequence[int], depth: int, zoom_change: int, rngs: nnx.Rngs) -> None:
+    def __init__(
+        self, widths: Sequence[int], depth: int, zoom_change: int, *, rngs: nnx.Rngs
+    ) -> None:
         self.blocks: nnx.List[ResidualBlock] = nnx.List()
         for inputs, outputs in pairwise(widths):
-            self.blocks.extend([ResidualBlock(inputs, inputs, 0, rngs) for _ in range(depth)])
-            self.blocks.append(ResidualBlock(inputs, outputs, zoom_change, rngs))
+            self.blocks.extend([ResidualBlock(inputs, inputs, 0, rngs=rngs) for _ in range(depth)])
+            self.blocks.append(ResidualBlock(inputs, outputs, zoom_change, rngs=rngs))
         self.rematerialise = False
 
     def __call__(self, x: Features) -> Features:

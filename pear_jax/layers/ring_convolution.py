@@ -18,13 +18,12 @@ from pear_jax.grids.ring_filters import (
     quadrant_slots,
     zonal_filters,
 )
-from pear_jax.layers.elementary import LayerNorm, Linear
+from pear_jax.layers.elementary import LayerNorm, Linear, fan_in_normal
 
 OnRings = Float[Array, "ring place quadrant batch c"]
 
 _MOMENTS = ORDERS**2
 _LATITUDE_WAVES = 8
-_fan_in_normal = nnx.initializers.lecun_normal()
 _recovery_normal = nnx.initializers.normal(0.1)
 
 
@@ -63,15 +62,22 @@ class RingEmbedding(nnx.Module):
     """Smooth, overlapping patches: from `grid` down to `tokens`, through `channels` fields."""
 
     def __init__(
-        self, grid: Grid, tokens: LatLonGrid, inputs: int, channels: int, width: int, rngs: nnx.Rngs
+        self,
+        grid: Grid,
+        tokens: LatLonGrid,
+        inputs: int,
+        channels: int,
+        width: int,
+        *,
+        rngs: nnx.Rngs,
     ) -> None:
-        self.mix = Linear(inputs, channels, bias=False, init=_fan_in_normal, rngs=rngs)
-        self.linear = Linear(_MOMENTS * channels, width, init=_fan_in_normal, rngs=rngs)
+        self.mix = Linear(inputs, channels, bias=False, init=fan_in_normal, rngs=rngs)
+        self.linear = Linear(_MOMENTS * channels, width, init=fan_in_normal, rngs=rngs)
         self.latitude = nnx.Param(0.1 * jax.random.normal(rngs.params(), (_LATITUDE_WAVES, width)))
         self.grid, self.tokens = grid, tokens
 
     def __call__(self, x: OnRings) -> OnRings:
-        """Tokens learn their latitude as a smooth function, and never their longitude."""
+        """Embed x, and add a smooth, learned function of latitude, but none of longitude."""
         colatitudes = np.radians(90 - np.array(self.tokens.latitudes))
         waves = np.cos(np.outer(colatitudes, np.arange(1, _LATITUDE_WAVES + 1))).astype(x.dtype)
         position = (waves @ self.latitude[...])[:, None, None, None]
@@ -88,9 +94,10 @@ class RingRecovery(nnx.Module):
         width: int,
         channels: int,
         outputs: int,
+        *,
         rngs: nnx.Rngs,
     ) -> None:
-        self.shapes = Linear(width, _MOMENTS * channels, init=_fan_in_normal, rngs=rngs)
+        self.shapes = Linear(width, _MOMENTS * channels, init=fan_in_normal, rngs=rngs)
         self.mix = Linear(channels, outputs, bias=False, init=_recovery_normal, rngs=rngs)
         self.grid, self.tokens = grid, tokens
 
@@ -104,12 +111,12 @@ class RingBlock(nnx.Module):
     The gate multiplies one feature by another, as advection multiplies a wind by a slope.
     """
 
-    def __init__(self, tokens: LatLonGrid, width: int, rngs: nnx.Rngs) -> None:
+    def __init__(self, tokens: LatLonGrid, width: int, *, rngs: nnx.Rngs) -> None:
         channels = width // 4
         self.norm = LayerNorm(width)
-        self.mix = Linear(width, channels, bias=False, init=_fan_in_normal, rngs=rngs)
+        self.mix = Linear(width, channels, bias=False, init=fan_in_normal, rngs=rngs)
         features = width + _MOMENTS * channels
-        self.expand = Linear(features, 2 * width, init=_fan_in_normal, rngs=rngs)
+        self.expand = Linear(features, 2 * width, init=fan_in_normal, rngs=rngs)
         self.contract = Linear(width, width, rngs=rngs)
         self.tokens = tokens
 

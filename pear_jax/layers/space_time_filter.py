@@ -23,7 +23,7 @@ _LEAST_VARIANCE = 1e-3
 
 
 class SpaceTimeFilter(nnx.Module):
-    """Works on the eigenvectors of each channel's covariance, which are its modes."""
+    """Whitens and filters each channel by its modes, the eigenvectors of its covariance."""
 
     def __init__(self, zoom: int, channels: int, times: int, degree: int) -> None:
         cells = cells_at(zoom)
@@ -34,7 +34,7 @@ class SpaceTimeFilter(nnx.Module):
         self.taps = nnx.Param(jnp.zeros((2, _NOISE_TERMS, channels, times, times, degree + 1)))
 
     def fit(self, x: Float[np.ndarray, "channel time cell"]) -> None:
-        """To fields in which each cell has zero mean and unit variance."""
+        """Fit the modes to fields in which each cell has zero mean and unit variance."""
         centres = np.stack(healpy.pix2vec(2**self.zoom, np.arange(x.shape[-1]), nest=True), axis=-1)
         chords = np.sqrt(np.maximum(2 - 2 * centres @ centres.T, 0))
         reach = chords / (_TAPER_CELLS * healpy.nside2resol(2**self.zoom))

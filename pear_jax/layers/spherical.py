@@ -8,35 +8,35 @@ from jaxtyping import Array, Float
 
 from pear_jax.grids import Grid, LatLonGrid
 from pear_jax.grids.disco import FILTERS, disco_filters
-from pear_jax.grids.harmonics import harmonics
-from pear_jax.layers.elementary import LayerNorm, Linear, gelu
+from pear_jax.grids.harmonics import spherical_harmonics
+from pear_jax.layers.elementary import LayerNorm, Linear, fan_in_normal, gelu
+from pear_jax.shapes import check_shape
 
 Features = Float[Array, "batch cell c"]
-
-fan_in_normal = nnx.initializers.lecun_normal()
 
 
 def resample(x: Features, source: Grid, target: Grid) -> Features:
     """Carry the harmonics that both grids resolve from one to the other."""
     if source == target:
         return x
-    coefficients = harmonics(source).analyse(x.swapaxes(1, 2))
-    return harmonics(target).synthesise(coefficients).swapaxes(1, 2).astype(x.dtype)
+    coefficients = spherical_harmonics(source).analyse(x.swapaxes(1, 2))
+    return spherical_harmonics(target).synthesise(coefficients).swapaxes(1, 2).astype(x.dtype)
 
 
 class SpectralConvolution(nnx.Module):
-    """A complex matrix for each degree, plus a learned multiple of the input.
+    """A global convolution: mixes the channels' harmonics by a complex matrix for each degree.
 
-    The multiple carries what the harmonics do not resolve.
+    A learned multiple of the input is added, to carry what the harmonics do not resolve.
     """
 
-    def __init__(self, grid: Grid, width: int, rngs: nnx.Rngs) -> None:
-        self.transform = harmonics(grid)
+    def __init__(self, grid: Grid, width: int, *, rngs: nnx.Rngs) -> None:
+        self.transform = spherical_harmonics(grid)
         shape = (self.transform.degree + 1, width, 2 * width)
         self.kernel = nnx.Param(0.1 * width**-0.5 * jax.random.normal(rngs.params(), shape))
         self.skip = nnx.Param(jnp.full(width, 0.5))
 
     def __call__(self, x: Features) -> Features:
+        check_shape("x", x, "batch cell c", cell=self.transform.grid.size, c=self.skip.shape[0])
         coefficients = self.transform.analyse(x.swapaxes(1, 2))
         parts = jnp.stack([coefficients.real, coefficients.imag]).astype(x.dtype)
         products = jnp.einsum("pbclm,lco->pbolm", parts, self.kernel[...]).astype(jnp.float32)
@@ -52,7 +52,13 @@ class DiscoConvolution(nnx.Module):
     """
 
     def __init__(
-        self, source: LatLonGrid, target: LatLonGrid, width: int, rngs: nnx.Rngs, reach: float = 1
+        self,
+        source: LatLonGrid,
+        target: LatLonGrid,
+        width: int,
+        *,
+        rngs: nnx.Rngs,
+        reach: float = 1,
     ) -> None:
         self.source, self.target = source, target
         self.cutoff = reach * np.pi / (target.rows - 1)
@@ -76,7 +82,7 @@ class DiscoConvolution(nnx.Module):
 class PixelShuffle(nnx.Module):
     """A 3 x 3 convolution on `grid`, whose outputs become the four cells of a finer grid."""
 
-    def __init__(self, grid: LatLonGrid, width: int, rngs: nnx.Rngs) -> None:
+    def __init__(self, grid: LatLonGrid, width: int, *, rngs: nnx.Rngs) -> None:
         self.grid = grid
         self.mix = Linear(9 * width, 4 * width, bias=False, init=fan_in_normal, rngs=rngs)
 
@@ -93,7 +99,7 @@ class PixelShuffle(nnx.Module):
 class FourierAnalysis(nnx.Module):
     """A FAN layer (Dong et al., 2024): a quarter each of cosines and sines, and half GELUs."""
 
-    def __init__(self, inputs: int, outputs: int, rngs: nnx.Rngs) -> None:
+    def __init__(self, inputs: int, outputs: int, *, rngs: nnx.Rngs) -> None:
         self.phase = Linear(inputs, outputs // 4, init=fan_in_normal, rngs=rngs)
         self.plain = Linear(inputs, outputs - 2 * (outputs // 4), init=fan_in_normal, rngs=rngs)
 
@@ -105,12 +111,12 @@ class FourierAnalysis(nnx.Module):
 class SfnoBlock(nnx.Module):
     """A spherical Fourier block with a local branch beside the global one, and FAN as its MLP."""
 
-    def __init__(self, grid: LatLonGrid, width: int, rngs: nnx.Rngs) -> None:
-        self.spectral = SpectralConvolution(grid, width, rngs)
+    def __init__(self, grid: LatLonGrid, width: int, *, rngs: nnx.Rngs) -> None:
+        self.spectral = SpectralConvolution(grid, width, rngs=rngs)
         # A disc of one row would end just where the neighbours lie.
-        self.local = DiscoConvolution(grid, grid, width, rngs, reach=2)
+        self.local = DiscoConvolution(grid, grid, width, rngs=rngs, reach=2)
         self.norm = LayerNorm(width)
-        self.expand = FourierAnalysis(width, 2 * width, rngs)
+        self.expand = FourierAnalysis(width, 2 * width, rngs=rngs)
         self.contract = Linear(2 * width, width, rngs=rngs)
 
     def __call__(self, x: Features) -> Features:

@@ -7,10 +7,12 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from pear_jax.errors import InputError
+from pear_jax.grids import HealpixGrid
 from pear_jax.kernels import window_attention
 from pear_jax.kernels.backends import tracing_for_cpu
 from pear_jax.layers.elementary import LayerNorm, Linear, Mlp, small_normal
-from pear_jax.layers.windows import Windows
+from pear_jax.layers.windows import HealpixWindows, Windows
 
 Tokens = Float[Array, "batch ... c"]
 
@@ -26,10 +28,19 @@ class SharedBias(nnx.Module):
 
 
 class WindowAttention(nnx.Module):
-    """`position` is a module that returns a (group, head, token, token) bias, or None."""
+    """Multi-head attention within each of `windows`.
+
+    `position` is a module that returns a (group, head, token, token) bias, or None.
+    """
 
     def __init__(
-        self, width: int, heads: int, windows: Windows, position: nnx.Module | None, rngs: nnx.Rngs
+        self,
+        width: int,
+        heads: int,
+        windows: Windows,
+        position: nnx.Module | None,
+        *,
+        rngs: nnx.Rngs,
     ) -> None:
         self.qkv = Linear(width, 3 * width, rngs=rngs)
         self.output = Linear(width, width, rngs=rngs)
@@ -60,7 +71,7 @@ class Block(nnx.Module):
         drop_rate: float = 0.0,
         rngs: nnx.Rngs,
     ) -> None:
-        self.attention = WindowAttention(width, heads, windows, position, rngs)
+        self.attention = WindowAttention(width, heads, windows, position, rngs=rngs)
         self.attention_norm = LayerNorm(width)
         self.mlp = Mlp(width, mlp_ratio * width, rngs=rngs)
         self.mlp_norm = LayerNorm(width)
@@ -75,6 +86,55 @@ class Block(nnx.Module):
                 update = drop_samples(update, self.drop_rate, jax.random.fold_in(key, index))
             x += update
         return x
+
+
+class WindowBlock(Block):
+    """PEAR's transformer block: attention within HEALPix windows, then an MLP.
+
+    It maps (batch, cell, width), or (batch, level, cell, width) if `levels` is given, to the same
+    shape. Alternate `shifted` from block to block, so that information crosses window borders.
+    `window`, `shifted`, `levels` and `flat_roll` are those of `HealpixWindows`. Each branch is
+    normalised after it, or before it with `pre_norm`. A call with a `key` drops each branch for a
+    share `drop_rate` of the samples.
+    """
+
+    def __init__(
+        self,
+        grid: HealpixGrid,
+        width: int,
+        heads: int,
+        *,
+        window: int = 64,
+        shifted: bool = False,
+        levels: int | None = None,
+        flat_roll: bool = False,
+        pre_norm: bool = False,
+        mlp_ratio: int = 4,
+        drop_rate: float = 0.0,
+        rngs: nnx.Rngs,
+    ) -> None:
+        if min(width, heads) < 1 or width % heads:
+            raise InputError(f"`width` is {width}, but must be a multiple of `heads`, {heads}.")
+        if not 0 <= drop_rate < 1:
+            raise InputError(f"`drop_rate` is {drop_rate}, but must be a share below 1.")
+        self.width = width
+        self.windows = HealpixWindows(
+            grid, window=window, shifted=shifted, levels=levels, flat_roll=flat_roll
+        )
+        super().__init__(
+            width,
+            heads,
+            self.windows,
+            SharedBias(heads, self.windows.size, rngs=rngs),
+            pre_norm=pre_norm,
+            mlp_ratio=mlp_ratio,
+            drop_rate=drop_rate,
+            rngs=rngs,
+        )
+
+    def __call__(self, x: Tokens, key: PRNGKeyArray | None = None) -> Tokens:
+        self.windows.check_tokens(x, self.width)
+        return super().__call__(x, key)
 
 
 def drop_samples(x: Tokens, rate: float, key: PRNGKeyArray) -> Tokens:
@@ -115,10 +175,12 @@ class Stage(nnx.Module):
 
 def _alike(pairs: list[list[nnx.Module]]) -> bool:
     """Whether they differ in nothing but the values of their weights."""
-    kinds = [
-        (jax.tree.structure(pair), list(map(jnp.shape, jax.tree.leaves(pair)))) for pair in pairs
-    ]
-    return all(kind == kinds[0] for kind in kinds)
+
+    def layout(pair: list[nnx.Module]) -> tuple:
+        weights, structure = jax.tree.flatten(pair)
+        return structure, [jnp.shape(weight) for weight in weights]
+
+    return all(layout(pair) == layout(pairs[0]) for pair in pairs[1:])
 
 
 def _apply(block: nnx.Module, x: Tokens, key: PRNGKeyArray | None) -> Tokens:

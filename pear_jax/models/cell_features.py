@@ -7,7 +7,10 @@ from pear_jax.models.interface import Signature, Surface, Upper
 
 
 def to_cell_features(surface: Surface, upper: Upper) -> Float[Array, "batch cell channel"]:
-    """The surface goes last, so that noise added to a trained model only lengthens the vector."""
+    """Stack the upper air's channels, then the surface's.
+
+    The surface goes last, so that noise added to a trained model only lengthens the vector.
+    """
     return stack_channels(upper, surface).swapaxes(1, 2)
 
 

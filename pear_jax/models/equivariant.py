@@ -51,7 +51,10 @@ class EquivariantConfig(ModelConfig):
         return Equivariant(self, signature, rngs)
 
     def token_grids(self, grid: Grid) -> list[LatLonGrid]:
-        """Three columns a row, not two: only aliasing along the rows breaks the symmetry."""
+        """The grid of tokens at each scale.
+
+        It has three columns a row, not two: only aliasing along the rows breaks the symmetry.
+        """
         if not isinstance(grid, HealpixGrid) or grid.nside > _FINEST_NSIDE:
             raise InputError(
                 f"this model needs a HEALPix grid of nside {_FINEST_NSIDE} or less, not {grid}.\n"
@@ -75,10 +78,10 @@ class Scale(nnx.Module):
         rngs: nnx.Rngs,
     ) -> None:
         inputs, outputs = channels
-        self.down = RingEmbedding(grid, tokens, inputs, fields, width, rngs)
-        self.encoder = Stage([RingBlock(tokens, width, rngs) for _ in range(depth)])
-        self.decoder = Stage([RingBlock(tokens, width, rngs) for _ in range(depth)])
-        self.up = RingRecovery(grid, tokens, width, min(outputs, fields), outputs, rngs)
+        self.down = RingEmbedding(grid, tokens, inputs, fields, width, rngs=rngs)
+        self.encoder = Stage([RingBlock(tokens, width, rngs=rngs) for _ in range(depth)])
+        self.decoder = Stage([RingBlock(tokens, width, rngs=rngs) for _ in range(depth)])
+        self.up = RingRecovery(grid, tokens, width, min(outputs, fields), outputs, rngs=rngs)
 
 
 class Equivariant(nnx.Module):

@@ -18,7 +18,7 @@ Change = Float[Array, "batch channel cell"]
 
 @dataclass(frozen=True)
 class CoreConfig:
-    """The defaults are the HMgNO paper's."""
+    """The dynamical core's settings. The defaults are the HMgNO paper's."""
 
     name: str = "dinosaur"
     """Or the name of a `Core` of your own."""
@@ -61,7 +61,7 @@ class HybridConfig(ModelConfig):
 
 
 def _with_change(signature: Signature) -> Signature:
-    """The corrector sees the core's change as one more state."""
+    """The corrector's signature, in which the core's change is one more input state."""
     return dataclasses.replace(
         signature,
         surface_in=signature.surface_in + signature.surface_out,

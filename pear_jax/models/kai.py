@@ -11,15 +11,9 @@ from jaxtyping import PRNGKeyArray
 
 from pear_jax.errors import InputError
 from pear_jax.grids import Grid, LatLonGrid
+from pear_jax.kernels.convolution import Images
 from pear_jax.layers.elementary import LayerNorm, Linear, gelu
-from pear_jax.layers.geocyclic import (
-    Convolution,
-    Image,
-    Padding,
-    coarsen,
-    refine,
-    truncated_normal,
-)
+from pear_jax.layers.geocyclic import Convolution, Padding, coarsen, refine, truncated_normal
 from pear_jax.layers.transformer import Stage
 from pear_jax.models.cell_features import from_cell_features, to_cell_features
 from pear_jax.models.interface import ModelConfig, Signature, Surface, Upper
@@ -30,7 +24,7 @@ _EPSILON = 1e-6
 
 @dataclass(frozen=True)
 class KaiConfig(ModelConfig):
-    """The defaults are the published model; the last five settings are the paper's ablations."""
+    """KAI's settings. The defaults are the published model; the last five are its ablations."""
 
     widths: tuple[int, ...] = (48, 96, 192, 288)
     depths: tuple[int, ...] = (3, 3, 15, 3)
@@ -69,7 +63,10 @@ class KaiConfig(ModelConfig):
         return 2 ** (len(self.widths) - 1) if self.downsample else 1
 
     def padding_on(self, grid: Grid) -> Padding:
-        """Every stage needs a column opposite each column, and rows to mirror over the pole."""
+        """The padding for `grid`, or an error if the grid does not suit.
+
+        Every stage needs a column opposite each column, and rows to mirror over the pole.
+        """
         factor = self.coarsening
         fewest = factor * (self.band // 2 + 1)
         fits = isinstance(grid, LatLonGrid) and grid.rows >= fewest
@@ -82,8 +79,8 @@ class KaiConfig(ModelConfig):
             )
         return Padding(self.padding == "geocyclic", grid.has_poles)  # type: ignore[union-attr]
 
-    def activate(self, x: Image) -> Image:
-        """The alternative to GELU is the capped leaky ReLU of Weyn et al. (2020)."""
+    def activate(self, x: Images) -> Images:
+        """Apply GELU, or the capped leaky ReLU of Weyn et al. (2020)."""
         return gelu(x) if self.activation == "gelu" else jnp.minimum(jax.nn.leaky_relu(x, 0.1), 10)
 
 
@@ -96,7 +93,7 @@ class InceptionMixer(nnx.Module):
         self.zonal = Convolution((1, band), self.share, padding=padding, rngs=rngs)
         self.meridional = Convolution((band, 1), self.share, padding=padding, rngs=rngs)
 
-    def __call__(self, x: Image) -> Image:
+    def __call__(self, x: Images) -> Images:
         edges = [x.shape[-1] - branches * self.share for branches in (3, 2, 1)]
         kept, square, zonal, meridional = jnp.split(x, edges, axis=-1)
         mixed = self.square(square), self.zonal(zonal), self.meridional(meridional)
@@ -118,7 +115,7 @@ class InceptionBlock(nnx.Module):
         self.contract = _pointwise(hidden, width, rngs)
         self.layer_scale = nnx.Param(jnp.full(width, config.layer_scale, jnp.float32))
 
-    def __call__(self, x: Image, key: PRNGKeyArray | None = None) -> Image:
+    def __call__(self, x: Images, key: PRNGKeyArray | None = None) -> Images:
         hidden = self.expand(self.norm(self.mixer(x)))
         if self.inner is not None:
             hidden += self.inner(hidden)
@@ -132,7 +129,7 @@ class Separable(nnx.Module):
         self.depthwise = Convolution((3, 3), inputs, padding=padding, dense_up_to=32, rngs=rngs)
         self.pointwise = _pointwise(inputs, outputs, rngs)
 
-    def __call__(self, x: Image) -> Image:
+    def __call__(self, x: Images) -> Images:
         return self.pointwise(self.depthwise(x))
 
 

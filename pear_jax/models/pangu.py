@@ -22,7 +22,7 @@ from pear_jax.models.patched import PatchedModel, check_sizes
 
 @dataclass(frozen=True)
 class PanguConfig(ModelConfig):
-    """The defaults are the baseline of the PEAR paper."""
+    """Pangu's settings. The defaults are the baseline of the PEAR paper."""
 
     random_in_training: ClassVar[bool] = True
 
@@ -91,9 +91,9 @@ class Pangu(PatchedModel):
         self.coarse = coarse = (self.token_levels, math.ceil(rows / 2), math.ceil(columns / 2))
         before, inside, after = config.drop_rates()
         self.encoder = config.stage(fine, 1, before, rngs)
-        self.down = Downsample(config.width, rngs)
+        self.down = Downsample(config.width, rngs=rngs)
         self.processor = config.stage(coarse, 2, inside, rngs)
-        self.up = Upsample(config.width, rngs)
+        self.up = Upsample(config.width, rngs=rngs)
         self.decoder = config.stage(fine, 1, after, rngs)
 
     def __call__(

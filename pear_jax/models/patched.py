@@ -26,9 +26,10 @@ def check_sizes(width: int, heads: int, depths: tuple[int, ...]) -> None:
 
 
 class PatchedModel(nnx.Module):
-    """The surface makes one token level, and each two upper levels another.
+    """Embeds the fields as tokens, and recovers fields from tokens of twice `width`.
 
-    A patch is `patch` consecutive cells. Recovery reads tokens of twice `width`.
+    The surface makes one token level, and each two upper levels another. A patch is `patch`
+    consecutive cells.
     """
 
     def __init__(
@@ -43,7 +44,7 @@ class PatchedModel(nnx.Module):
         self.kept_levels = (first, first + signature.levels)
 
         def patches(kind: type, variables: int, depth: int, width: int) -> nnx.Module | None:
-            return kind(variables, depth, patch, width, rngs) if variables else None
+            return kind(variables, depth, patch, width, rngs=rngs) if variables else None
 
         self.embed_surface = patches(PatchEmbedding, signature.surface_in, 1, width)
         self.embed_upper = patches(PatchEmbedding, signature.upper_in, PATCH_DEPTH, width)

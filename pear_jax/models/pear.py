@@ -57,7 +57,7 @@ class HealpixUConfig(ModelConfig):
 
 @dataclass(frozen=True)
 class PearConfig(HealpixUConfig):
-    """The defaults are the published model, with its three oddities."""
+    """PEAR's settings. The defaults are the published model, with its three oddities."""
 
     level_offset: bool = True
     """With an odd number of levels, a token's output levels sit one above its input levels."""
@@ -91,7 +91,7 @@ class PearConfig(HealpixUConfig):
 
 
 class NestedStage(Stage):
-    """Reorders tokens once for all of its blocks."""
+    """Blocks in sequence, on tokens that are put in window order once for all of them."""
 
     def __init__(self, blocks: list[Block], windows: WindowGrid) -> None:
         super().__init__(blocks)
@@ -111,10 +111,10 @@ class Pear(PatchedModel):
         self.signature = signature
         width, levels = config.width, self.token_levels
         self.encoder = config.stage(fine, levels, 1, config.depths[0], rngs)
-        self.down = Downsample(width, rngs)
+        self.down = Downsample(width, rngs=rngs)
         self.processor = config.stage(coarse, levels, 2, config.depths[1], rngs)
         self.norm = LayerNorm(2 * width)
-        self.up = Upsample(width, rngs)
+        self.up = Upsample(width, rngs=rngs)
         self.decoder = config.stage(fine, levels, 1, config.depths[2], rngs)
 
     def __call__(

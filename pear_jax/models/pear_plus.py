@@ -9,8 +9,8 @@ from pear_jax.errors import InputError
 from pear_jax.grids import Grid, HealpixGrid
 from pear_jax.grids.stencils import block_size
 from pear_jax.grids.windows import WindowGrid
-from pear_jax.layers.elementary import LayerNorm, Linear
-from pear_jax.layers.local_mixing import LocalMlp, fan_in_normal
+from pear_jax.layers.elementary import LayerNorm, Linear, fan_in_normal
+from pear_jax.layers.local_mixing import LocalMlp
 from pear_jax.layers.patches import merge_children, split_children
 from pear_jax.layers.transformer import SharedBias, Stage, WindowAttention
 from pear_jax.layers.windows import NestedWindows
@@ -23,7 +23,7 @@ Columns = Float[Array, "batch token c"]
 
 @dataclass(frozen=True)
 class PearPlusConfig(HealpixUConfig):
-    """The defaults are for the paper's 69 fields at nside 64."""
+    """The settings of PEAR+. The defaults are for the paper's 69 fields at nside 64."""
 
     width: int = 96
     depths: tuple[int, int, int] = (2, 6, 2)
@@ -59,7 +59,7 @@ class LocalBlock(nnx.Module):
     ) -> None:
         width, heads = scale * config.width, scale * config.heads
         self.mlp_norm = LayerNorm(width)
-        self.mlp = LocalMlp(grid, width, round(config.derivative_share * width), rngs)
+        self.mlp = LocalMlp(grid, width, round(config.derivative_share * width), rngs=rngs)
         self.attends = scale > 1 or config.fine_attention
         if self.attends:
             # Each ring turns by itself, so nothing needs a mask and quarter turns commute.
@@ -67,7 +67,7 @@ class LocalBlock(nnx.Module):
             bias = SharedBias(heads, windows.size, rngs=rngs)
             self.attention_norm = LayerNorm(width)
             self.attention = WindowAttention(
-                width, heads, NestedWindows(windows, shifted), bias, rngs
+                width, heads, NestedWindows(windows, shifted), bias, rngs=rngs
             )
 
     def __call__(self, x: Columns, key: PRNGKeyArray | None = None) -> Columns:
@@ -76,9 +76,10 @@ class LocalBlock(nnx.Module):
 
 
 class PearPlus(nnx.Module):
-    """A token holds a whole column of the atmosphere, and no norm lies on the residual path.
+    """A U of local blocks, on tokens that each hold a whole column of the atmosphere.
 
-    The output starts at zero, so a model of increments starts as persistence.
+    No norm lies on the residual path. The output starts at zero, so a model of increments starts
+    as persistence.
     """
 
     def __init__(self, config: PearPlusConfig, signature: Signature, rngs: nnx.Rngs) -> None:

@@ -1,6 +1,7 @@
 """SMgNO: a multigrid neural operator on the sphere, in the form that HMgNO gives it."""
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,14 +15,13 @@ from jaxtyping import PRNGKeyArray
 from pear_jax.errors import InputError
 from pear_jax.grids import Grid, LatLonGrid
 from pear_jax.grids.harmonics import resolved_degree
-from pear_jax.layers.elementary import Linear, gelu
+from pear_jax.layers.elementary import Linear, fan_in_normal, gelu
 from pear_jax.layers.spherical import (
     DiscoConvolution,
     Features,
     PixelShuffle,
     SfnoBlock,
     SpectralConvolution,
-    fan_in_normal,
     resample,
 )
 from pear_jax.models.channels import split_channels, stack_channels
@@ -30,7 +30,7 @@ from pear_jax.models.interface import ModelConfig, Signature, Surface, Upper
 
 @dataclass(frozen=True)
 class SmgnoConfig(ModelConfig):
-    """The paper gives no sizes, so these are ours."""
+    """SMgNO's sizes. The paper gives none, so these are ours."""
 
     width: int = 128
     cycles: int = 2
@@ -54,7 +54,7 @@ class SmgnoConfig(ModelConfig):
         return signature.upper_in * signature.levels
 
     def grids(self, grid: Grid) -> list[LatLonGrid]:
-        """From fine to coarse. A Gaussian grid stands in for one that cannot be halved."""
+        """The grids from fine to coarse. A Gaussian one stands in if `grid` cannot be halved."""
         factor, rows = 2**self.coarsenings, resolved_degree(grid) + 1
         if rows < 2 * factor:
             raise InputError(
@@ -62,7 +62,7 @@ class SmgnoConfig(ModelConfig):
                 "Use a finer store, or lower the model's coarsenings."
             )
         if not isinstance(grid, LatLonGrid) or grid.rows % factor or grid.columns % factor:
-            grid = LatLonGrid.gaussian(rows + -rows % factor)
+            grid = LatLonGrid.gaussian(factor * math.ceil(rows / factor))
         grids = [grid]
         for _ in range(self.coarsenings):
             latitudes = np.reshape(grids[-1].latitudes, (-1, 2)).mean(axis=1)
@@ -87,14 +87,14 @@ class Level(nnx.Module):
     """The operators of one grid. As in MgNO, each use of an operator has weights of its own."""
 
     def __init__(self, fine: LatLonGrid, coarse: LatLonGrid, width: int, rngs: nnx.Rngs) -> None:
-        self.system_down = SpectralConvolution(fine, width, rngs)
-        self.smooth_down = SpectralConvolution(fine, width, rngs)
-        self.system_across = SpectralConvolution(fine, width, rngs)
-        self.project = DiscoConvolution(fine, coarse, width, rngs)
-        self.restrict = DiscoConvolution(fine, coarse, width, rngs)
-        self.prolong = PixelShuffle(coarse, width, rngs)
-        self.system_up = SpectralConvolution(fine, width, rngs)
-        self.smooth_up = SpectralConvolution(fine, width, rngs)
+        self.system_down = SpectralConvolution(fine, width, rngs=rngs)
+        self.smooth_down = SpectralConvolution(fine, width, rngs=rngs)
+        self.system_across = SpectralConvolution(fine, width, rngs=rngs)
+        self.project = DiscoConvolution(fine, coarse, width, rngs=rngs)
+        self.restrict = DiscoConvolution(fine, coarse, width, rngs=rngs)
+        self.prolong = PixelShuffle(coarse, width, rngs=rngs)
+        self.system_up = SpectralConvolution(fine, width, rngs=rngs)
+        self.smooth_up = SpectralConvolution(fine, width, rngs=rngs)
 
 
 class MultigridLayer(nnx.Module):
@@ -102,7 +102,7 @@ class MultigridLayer(nnx.Module):
         width = config.width
         self.guess = Linear(width, width, init=fan_in_normal, rngs=rngs)
         self.levels = nnx.List(Level(*pair, width, rngs) for pair in itertools.pairwise(grids))
-        self.blocks = nnx.List(SfnoBlock(grids[-1], width, rngs) for _ in range(config.blocks))
+        self.blocks = nnx.List(SfnoBlock(grids[-1], width, rngs=rngs) for _ in range(config.blocks))
         self.skip = Linear(width, width, init=fan_in_normal, rngs=rngs)
 
     def __call__(self, x: Features) -> Features:

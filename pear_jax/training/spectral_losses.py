@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from pear_jax.grids import Grid
-from pear_jax.grids.harmonics import harmonics, power
+from pear_jax.grids.harmonics import power, spherical_harmonics
 
 State = Float[Array, "batch channel cell"]
 Loss = Float[Array, "batch channel"]
@@ -57,7 +57,7 @@ def hse(prediction: State, target: State, grid: Grid) -> Loss:
 
 
 def errors_by_degree(prediction: State, target: State, grid: Grid) -> Errors:
-    transform, pair = harmonics(grid), jnp.stack([prediction, target])
+    transform, pair = spherical_harmonics(grid), jnp.stack([prediction, target])
     coefficients = transform.analyse(pair)
     root_area = np.sqrt(grid.area_weights / grid.size, dtype=np.float32)
     remainder = (pair - transform.synthesise(coefficients)) * root_area

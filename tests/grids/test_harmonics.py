@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pear_jax.grids import HealpixGrid, LatLonGrid, rings
-from pear_jax.grids.harmonics import harmonics
+from pear_jax.grids.harmonics import spherical_harmonics
 
 GRIDS = [
     HealpixGrid(8),
@@ -27,7 +27,7 @@ def angles(grid):
 
 @on_every_grid
 def test_scalars_and_winds_survive_a_round_trip(grid):
-    transform = harmonics(grid)
+    transform = spherical_harmonics(grid)
     first, second = (random_coefficients(transform.degree, seed) for seed in (0, 1))
     np.testing.assert_allclose(transform.analyse(transform.synthesise(first)), first, atol=2e-4)
     first[0] = second[0] = 0
@@ -42,12 +42,12 @@ def test_power_matches_healpy():
     alm = rng.normal(size=size) + 1j * rng.normal(size=size) * (np.arange(size) > degree)
     field = healpy.alm2map(alm, grid.nside)[grid.ring_index]
     expected = healpy.alm2cl(alm) * (2 * np.arange(degree + 1) + 1) / (4 * np.pi)
-    np.testing.assert_allclose(harmonics(grid).power(field), expected, rtol=1e-3)
+    np.testing.assert_allclose(spherical_harmonics(grid).power(field), expected, rtol=1e-3)
 
 
 def test_a_large_mean_does_not_leak_into_small_scales():
     grid = HealpixGrid(8)
-    spectrum = harmonics(grid).power(1e5 + 100 * np.sin(angles(grid)[0]))
+    spectrum = spherical_harmonics(grid).power(1e5 + 100 * np.sin(angles(grid)[0]))
     assert spectrum[1] == pytest.approx(100**2 / 3, rel=1e-4)
     assert spectrum[2:].max() < 1e-5
 
@@ -56,7 +56,7 @@ def test_a_large_mean_does_not_leak_into_small_scales():
 def test_tilted_solid_body_rotation_has_its_energy_at_degree_one(grid):
     latitude, longitude = angles(grid)
     u, v = -30 * np.sin(latitude) * np.cos(longitude), 30 * np.sin(longitude)
-    transform = harmonics(grid)
+    transform = spherical_harmonics(grid)
     energy = transform.kinetic_energy(u, v)
     np.testing.assert_allclose(energy, 30**2 / 3 * (np.arange(energy.size) == 1), atol=1e-2)
     vorticity = transform.synthesise(transform.analyse_wind(u, v)[0])
@@ -66,7 +66,7 @@ def test_tilted_solid_body_rotation_has_its_energy_at_degree_one(grid):
 @pytest.mark.parametrize("grid", GRIDS[::2], ids=str)
 def test_gradient_of_a_polynomial(grid):
     latitude, longitude = angles(grid)
-    east, north = harmonics(grid).gradient(np.sin(2 * latitude) * np.cos(longitude))
+    east, north = spherical_harmonics(grid).gradient(np.sin(2 * latitude) * np.cos(longitude))
     np.testing.assert_allclose(east, -2 * np.sin(latitude) * np.sin(longitude), atol=1e-4)
     np.testing.assert_allclose(north, 2 * np.cos(2 * latitude) * np.cos(longitude), atol=1e-4)
 

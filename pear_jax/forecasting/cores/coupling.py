@@ -15,7 +15,7 @@ from pear_jax.errors import InputError
 from pear_jax.forecasting.cores.interface import Core, CoreState, core_class
 from pear_jax.forecasting.predictor import Predictor
 from pear_jax.grids import Grid
-from pear_jax.grids.harmonics import harmonics, resolved_degree
+from pear_jax.grids.harmonics import resolved_degree, spherical_harmonics
 from pear_jax.models.hybrid import CoreConfig
 
 States = Float[Array | np.ndarray, "*batch channel cell"]
@@ -150,7 +150,7 @@ def _transfer(states: Array, source: Grid, target: Grid, fields: Fields) -> Arra
     if source == target:
         return states
     degree = min(resolved_degree(source), resolved_degree(target))
-    before, after = harmonics(source, degree), harmonics(target, degree)
+    before, after = spherical_harmonics(source, degree), spherical_harmonics(target, degree)
     east, north = _wind_channels(fields)
     scalars = np.setdiff1d(np.arange(fields.size), [east, north])
     parts = []

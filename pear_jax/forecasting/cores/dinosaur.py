@@ -10,7 +10,7 @@ from pear_jax.data.fields import PEAR_FIELDS, Fields
 from pear_jax.data.times import parse_duration
 from pear_jax.forecasting.cores.interface import Core, CoreState
 from pear_jax.grids import Grid
-from pear_jax.grids.harmonics import harmonics
+from pear_jax.grids.harmonics import spherical_harmonics
 from pear_jax.models.hybrid import CoreConfig
 from pear_jax.simulation.atmosphere import columns as air
 from pear_jax.simulation.atmosphere.dynamics import Dynamics, gaussian_grid
@@ -41,7 +41,9 @@ class DinosaurCore(Core, name="dinosaur"):
         super().__init__(config, own, Fields(surface, upper, fields.levels), step, ground)
         self.label = f"core_T{config.truncation}L{config.layers}"
         if ground is not None:
-            ground = np.asarray(harmonics(own).synthesise(harmonics(grid).analyse(ground)))
+            ground = np.asarray(
+                spherical_harmonics(own).synthesise(spherical_harmonics(grid).analyse(ground))
+            )
         self.dynamics = Dynamics(
             config.truncation, config.layers, moist=air.HUMIDITY in upper, ground=ground
         )

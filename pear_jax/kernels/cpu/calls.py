@@ -74,7 +74,7 @@ def _fuse(
 
 
 def _attention(qkv: Array, bias: Array | None, labels: Array | None) -> tuple[Array, Array]:
-    """Zeros stand for the softmax's statistics, which only the backward kernel reads."""
+    """Attention, and zeros for the softmax's statistics, which only the backward kernel reads."""
     batch, windows, tokens, _, heads, _ = qkv.shape
     statistics = jnp.zeros((batch, windows, heads, 2, tokens), jnp.float32)
     return einsum.einsum_attention(qkv, bias, labels), statistics

@@ -77,7 +77,7 @@ def _open(instructions: str) -> ctypes.CDLL:
 
 
 def _fingerprint(flags: list[str]) -> str:
-    """Machines that share a home folder must not load each other's builds."""
+    """A hash of the sources, flags and system, so that machines can share a home folder."""
     system = (jaxlib.__version__, platform.system(), platform.machine(), platform.libc_ver(), flags)
     digest = hashlib.sha256(repr(system).encode())
     for source in sorted([*SOURCES.glob("*.h"), *SOURCES.glob("*.cc")]):

@@ -62,7 +62,7 @@ class AutoencoderConfig(ModelConfig):
 
 
 class Autoencoder(nnx.Module, abc.ABC):
-    """Treats each field alone, and is told which of the run's channels it is."""
+    """Encodes and decodes each field alone, given which of the run's channels it is."""
 
     @abc.abstractmethod
     def encode(self, x: Float[Array, "field cell"], channels: Int[Array, "field"]) -> Levels: ...

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from pear_jax.errors import InputError
 from pear_jax.layers import multiscale
-from pear_jax.layers.elementary import Linear
+from pear_jax.layers.elementary import Linear, fan_in_normal
 from pear_jax.layers.field_space_attention import HEAD_WIDTH
 from pear_jax.layers.healpix_convolution import HealpixConvolution
 from pear_jax.layers.multiscale import Levels, recompose, to_zoom, token_width, tokenise, untokenise
@@ -23,7 +23,6 @@ from pear_jax.models.field_space.autoencoder import (
 )
 from pear_jax.models.interface import Signature
 
-_fan_in_normal = nnx.initializers.lecun_normal()
 _INPUT_GAIN, _CORRECTION_GAIN = 8.0, 0.02
 """With a shortcut: scaled anomalies are near 1/8, and what block means miss is smaller still."""
 
@@ -63,7 +62,7 @@ class HealpixAutoencoderConfig(_ConvolutionalConfig):
 
 
 class ConvolutionalAutoencoder(Autoencoder):
-    """The four latent channels of a cell are stored as its four children."""
+    """Ladders of residual blocks. A cell's four latent channels are stored as its children."""
 
     def __init__(
         self, config: _ConvolutionalConfig, zooms: Zooms, channels: int, rngs: nnx.Rngs
@@ -82,20 +81,20 @@ class ConvolutionalAutoencoder(Autoencoder):
                 f"End model.widths with a multiple of {HEAD_WIDTH}."
             )
 
-        def edge(inputs: int, outputs: int, init: nnx.Initializer = _fan_in_normal) -> nnx.Module:
+        def edge(inputs: int, outputs: int, init: nnx.Initializer = fan_in_normal) -> nnx.Module:
             if patched:
                 return Linear(inputs, outputs, init=init, rngs=rngs)
             return HealpixConvolution(inputs, outputs, repeat_centre=True, init=init, rngs=rngs)
 
-        final = nnx.initializers.zeros if config.shortcut else _fan_in_normal
+        final = nnx.initializers.zeros if config.shortcut else fan_in_normal
         self.offsets = nnx.Param(jnp.zeros((2, channels, 1, widths[-1])))
         self.read = edge(token_width(self.inputs, self.top), widths[0])
-        self.down = Ladder(widths, config.depth, -1, rngs)
-        self.encoder_attention = BottleneckAttention(widths[-1], rngs)
+        self.down = Ladder(widths, config.depth, -1, rngs=rngs)
+        self.encoder_attention = BottleneckAttention(widths[-1], rngs=rngs)
         self.to_code = edge(widths[-1], token_width([zooms.code], self.bottom), final)
         self.from_code = edge(token_width(self.stored, self.bottom), widths[-1])
-        self.decoder_attention = BottleneckAttention(widths[-1], rngs)
-        self.up = Ladder(widths[::-1], config.depth, 1, rngs)
+        self.decoder_attention = BottleneckAttention(widths[-1], rngs=rngs)
+        self.up = Ladder(widths[::-1], config.depth, 1, rngs=rngs)
         ends = () if config.shortcut else (widths[-1], widths[0])
         self.norms = nnx.List([group_norm(width, rngs) for width in ends])
         self.write = edge(widths[0], token_width(self.outputs, self.top), final)

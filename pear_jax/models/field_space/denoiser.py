@@ -11,7 +11,7 @@ from flax import nnx
 from jaxtyping import Array, Bool, Float, Int
 
 from pear_jax.errors import InputError
-from pear_jax.layers.elementary import Linear, Mlp
+from pear_jax.layers.elementary import Linear, Mlp, fan_in_normal
 from pear_jax.layers.field_space_attention import (
     EMBEDDING,
     TOKEN_AXIS,
@@ -83,18 +83,21 @@ class Denoiser(nnx.Module):
         self.centre, self.scale = Fitted(jnp.zeros(shape)), Fitted(jnp.ones(shape))
         self.grid = GridEmbedding(token_zoom, channels)
         self.places = nnx.Param(jax.random.normal(rngs.params(), (2, config.window, EMBEDDING)) / 2)
-        init = nnx.initializers.lecun_normal()
         self.step_layers = nnx.List(
-            [Linear(EMBEDDING, EMBEDDING, init=init, rngs=rngs) for _ in "12"]
+            [Linear(EMBEDDING, EMBEDDING, init=fan_in_normal, rngs=rngs) for _ in range(2)]
         )
-        self.calendar = Linear(2 * len(config.calendar_periods), EMBEDDING, init=init, rngs=rngs)
+        self.calendar = Linear(
+            2 * len(config.calendar_periods), EMBEDDING, init=fan_in_normal, rngs=rngs
+        )
         self.calendar_mlp = Mlp(EMBEDDING, EMBEDDING, rngs=rngs)
         degree = config.filter_degree
         self.filter = (
             SpaceTimeFilter(zooms[-1], channels, config.window, degree) if degree else None
         )
         axes = (TOKEN_AXIS, _TIME_AXIS, *([_CHANNEL_AXIS] if channels > 1 else []))
-        self.stack = FieldSpaceStack(zooms, token_zoom, config.depth, config.blocks, rngs, axes)
+        self.stack = FieldSpaceStack(
+            zooms, token_zoom, config.depth, config.blocks, rngs=rngs, axes=axes
+        )
 
     def __call__(
         self,
@@ -103,7 +106,10 @@ class Denoiser(nnx.Module):
         phases: Float[Array, "batch time period"],
         continued: Int[Array, "batch"],
     ) -> Window:
-        """`phases` are in turns. Where `continued` is 1, the first `context` times are clean."""
+        """The velocity of noisy codes at diffusion `step`.
+
+        `phases` are in turns. Where `continued` is 1, the first `context` times are clean.
+        """
         x = x.astype(self.places.dtype)
         times = self._time_embedding(step, phases, continued)
         embedding = self.grid(jnp.arange(x.shape[1]))[:, None] + times[:, None, :, None]

@@ -18,7 +18,7 @@ def _signal_shares() -> Float[np.ndarray, "1001"]:
 
 
 def amplitudes(step: Int[ArrayLike, "*shape"]) -> tuple[Float[Array, "*shape"], ...]:
-    """Of the signal and of the noise."""
+    """The amplitudes of the signal and of the noise at a step."""
     shares = _signal_shares()
     return tuple(jnp.asarray(np.sqrt(x), jnp.float32)[step] for x in (shares, 1 - shares))
 
@@ -37,9 +37,8 @@ def ddim(
     def advance(x: Array, pair: Int[Array, "2"]) -> tuple[Array, None]:
         (signal, next_signal), (spread, next_spread) = amplitudes(pair)
         v = velocity(x, pair[0])
-        return next_signal * (signal * x - spread * v) + next_spread * (
-            spread * x + signal * v
-        ), None
+        clean, remaining_noise = signal * x - spread * v, spread * x + signal * v
+        return next_signal * clean + next_spread * remaining_noise, None
 
     path = np.linspace(STEPS, 0, steps + 1).round().astype(np.int32)
     return jax.lax.scan(advance, noise, jnp.stack([path[:-1], path[1:]], axis=1))[0]

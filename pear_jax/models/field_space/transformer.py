@@ -1,5 +1,6 @@
 """The Field-Space transformer autoencoder."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -64,7 +65,10 @@ class _PatchMap(nnx.Module):
 
 
 class FieldSpaceTransformer(Autoencoder):
-    """Each stage's learned map adds to a plain change of zoom: block means, or overlapping maps."""
+    """Attention stacks, with a change of zoom between each two.
+
+    Each change adds a learned map to a plain one: block means, or overlapping maps.
+    """
 
     def __init__(
         self, config: FieldSpaceConfig, zooms: Zooms, channels: int, rngs: nnx.Rngs
@@ -72,13 +76,13 @@ class FieldSpaceTransformer(Autoencoder):
         token_zoom = int(np.clip(zooms.finest - config.token_span, 0, zooms.code))
 
         def stack(levels: Sequence[int]) -> FieldSpaceStack:
-            return FieldSpaceStack(levels, token_zoom, config.depth, config.blocks, rngs)
+            return FieldSpaceStack(levels, token_zoom, config.depth, config.blocks, rngs=rngs)
 
         self.zooms = zooms
         self.tables = channels if channels <= _MOST_TABLES else 1
         self.grid = GridEmbedding(token_zoom, channels)
         targets = range(zooms.finest - 1, zooms.code - 1, -1)
-        reach = {z: config.overlap if z == zooms.code else -(-config.overlap // 2) for z in targets}
+        reach = dict.fromkeys(targets, math.ceil(config.overlap / 2)) | {zooms.code: config.overlap}
         self.overlaps = nnx.List([OverlappingMap(z, n, self.tables) for z, n in reach.items() if n])
         levels = list(zooms.inputs)
         encoder, compressions = [stack(levels)], []
@@ -124,4 +128,4 @@ class FieldSpaceTransformer(Autoencoder):
     def fit_overlaps(self, x: Float[np.ndarray, "sample cell"], table: int, rounds: int) -> None:
         for overlap in self.overlaps:
             last = overlap.zoom == self.zooms.code
-            x = overlap.fit(x, table, rounds if last else -(-rounds // _EARLY_SHARE))
+            x = overlap.fit(x, table, rounds if last else math.ceil(rounds / _EARLY_SHARE))

@@ -19,7 +19,7 @@ from jaxtyping import Array, Float
 
 from pear_jax.data.times import HOUR
 from pear_jax.grids import Grid, LatLonGrid
-from pear_jax.grids.harmonics import Coefficients, harmonics
+from pear_jax.grids.harmonics import Coefficients, spherical_harmonics
 from pear_jax.simulation.atmosphere.columns import HUMIDITY, Columns
 
 Physics = Callable[[State, float], State]
@@ -112,7 +112,7 @@ class Dynamics:
 
     def decode(self, state: State, grid: Grid) -> Columns:
         """Evaluate the harmonics on any grid, so that nothing is interpolated horizontally."""
-        transform = harmonics(grid, self.truncation)
+        transform = spherical_harmonics(grid, self.truncation)
         u, v = transform.synthesise_wind(
             _coefficients(state.vorticity / _SPEED), _coefficients(state.divergence / _SPEED)
         )

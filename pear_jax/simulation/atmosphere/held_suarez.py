@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from pear_jax.data.fields import Fields
 from pear_jax.grids import Grid
-from pear_jax.grids.harmonics import harmonics
+from pear_jax.grids.harmonics import spherical_harmonics
 from pear_jax.simulation.atmosphere import columns as air
 from pear_jax.simulation.atmosphere.dynamics import (
     REFERENCE_TEMPERATURE,
@@ -109,7 +109,9 @@ class HeldSuarez:
         slope = jax.jvp(geopotential, (polar,), (jnp.ones_like(polar),))[1]
         jets = np.cos(latitude) * (jnp.sqrt(_EQUATOR_SPEED**2 - 2 * slope) - _EQUATOR_SPEED)
         stirred = np.isin(np.arange(len(noise)), _STIRRED_DEGREES)[:, None]
-        eddies = jnp.stack(harmonics(grid, len(noise)).synthesise_wind(noise * stirred, 0 * noise))
+        eddies = jnp.stack(
+            spherical_harmonics(grid, len(noise)).synthesise_wind(noise * stirred, 0 * noise)
+        )
         u, v = _STIRRING_SPEED * eddies / eddies.std() * np.sin(2 * latitude) ** 2
         return self.dynamics.encode(resting(polar)._replace(u=jets + u, v=calm + v))
 

@@ -5,7 +5,7 @@ import xarray as xr
 from jaxtyping import Float
 
 from pear_jax.grids import Grid
-from pear_jax.grids.harmonics import harmonics
+from pear_jax.grids.harmonics import spherical_harmonics
 from pear_jax.verification.cases import Case, Contest, RunningMean
 
 EARTH_RADIUS = 6.37122e6
@@ -20,7 +20,7 @@ Field = Float[np.ndarray, "*batch cell"]
 
 def geostrophic_wind(geopotential: Field, grid: Grid) -> tuple[Field, Field]:
     """The eastward and northward components in m/s; NaN in the tropics."""
-    east, north = map(np.asarray, harmonics(grid).gradient(geopotential))
+    east, north = map(np.asarray, spherical_harmonics(grid).gradient(geopotential))
     coriolis = 2 * EARTH_ROTATION * np.sin(np.radians(grid.cell_latitudes))
     scale = EARTH_RADIUS * np.where(_extratropics(grid), coriolis, np.nan).astype(np.float32)
     return -north / scale, east / scale

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from pear_jax.grids.harmonics import harmonics
+from pear_jax.grids.harmonics import spherical_harmonics
 from pear_jax.verification.cases import Case, Contest, RunningMean
 from pear_jax.verification.diagnostics.balance import WIND
 from pear_jax.verification.schedule import SAMPLED_STARTS
@@ -12,7 +12,7 @@ from pear_jax.verification.schedule import SAMPLED_STARTS
 class Spectra:
     def __init__(self, contest: Contest) -> None:
         self._contest, fields = contest, contest.truth.fields
-        self._harmonics = harmonics(contest.truth.grid)
+        self._harmonics = spherical_harmonics(contest.truth.grid)
         self._wind = [fields.span(name) for name in WIND] if set(WIND) <= set(fields.upper) else []
         slots = (len(contest.sources), len(contest.schedule.detail_leads))
         self._power = RunningMean(slots, (fields.size, self._harmonics.degree + 1))
