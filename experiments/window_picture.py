@@ -16,11 +16,11 @@ from pear_jax.layers import HealpixWindows
 
 GRID, WINDOW = HealpixGrid(8), 16
 _PIXELS = 700
-_VIEW = {"theta": 20, "phi": 30}
+_VIEW = 20, 30
 """The longitude and latitude that face the reader."""
 
 
-def draw(out: Path = Path("docs/images/windows.png")) -> None:
+def main(out: Path = Path("docs/images/windows.png")) -> None:
     """Draw the base faces, the attention windows and the shifted windows on three globes.
 
     Args:
@@ -65,7 +65,7 @@ def _cells_in_view() -> Int[np.ndarray, "row column"]:
     """The cell at each pixel of an orthographic view, and -1 beside the globe."""
     right, up = np.meshgrid(np.linspace(-1.02, 1.02, _PIXELS), np.linspace(1.02, -1.02, _PIXELS))
     depth_squared = 1 - right**2 - up**2
-    centre = healpy.ang2vec(**_VIEW, lonlat=True)
+    centre = healpy.ang2vec(*_VIEW, lonlat=True)
     east = np.cross([0, 0, 1], centre) / np.hypot(*centre[:2])
     on_screen = np.stack([np.sqrt(depth_squared.clip(0)), right, up], axis=-1)
     points = on_screen @ np.stack([centre, east, np.cross(centre, east)])
@@ -79,4 +79,4 @@ def _borders(image: Int[np.ndarray, "row column"], reach: int) -> np.ndarray:
 
 
 if __name__ == "__main__":
-    sys.exit(run_command(draw))
+    sys.exit(run_command(main, program="python -m experiments.window_picture"))
