@@ -33,6 +33,6 @@ def test_links_configs_and_scripts_exist(page):
 def test_the_whole_public_interface_is_listed_and_loads():
     listed = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     for name in pear_jax.__all__:
-        assert getattr(pear_jax, name).__name__ == name
+        assert getattr(pear_jax, name).__name__.rpartition(".")[2] == name
         assert f"`{name}`" in listed
     assert all(f"`pear {command}`" in listed for command in COMMANDS)

@@ -47,6 +47,28 @@ def shuffled_batches(samples: int, batch_size: int, seed: int) -> grain.MapDatas
     return grain.MapDataset.range(samples).shuffle(seed).repeat().batch(batch_size)
 
 
+def batch_dataset(
+    samples: Samples,
+    batches: grain.MapDataset | Sequence[np.ndarray],
+    steps: range,
+    seed: int,
+    rows: Sequence[int] | None = None,
+) -> grain.MapDataset:
+    """The examples of `batches[step]` at each of `steps`: all, or the `rows` that a host needs.
+
+    A sample's randomness comes from the seed, step and row, so it is the same for any number of
+    hosts and after any restart.
+    """
+
+    def load(step: int) -> Arrays:
+        indices = batches[step]
+        wanted = range(len(indices)) if rows is None else rows
+        randoms = [np.random.default_rng([seed, step, row]) for row in wanted]
+        return samples.load(np.take(indices, wanted), randoms)
+
+    return grain.MapDataset.range(steps.start, steps.stop, steps.step).map(load)
+
+
 def load_batches(
     samples: Samples,
     batches: grain.MapDataset | Sequence[np.ndarray],
@@ -55,19 +77,9 @@ def load_batches(
     rows: Sequence[int],
     threads: int = 2,
 ) -> Iterator[Arrays]:
-    """Yield the `rows` of `batches[step]` that this host needs, read ahead in threads.
-
-    A sample's randomness comes from the seed, step and row, so it is the same for any number of
-    hosts and after any restart.
-    """
-
-    def load(step: int) -> Arrays:
-        randoms = [np.random.default_rng([seed, step, row]) for row in rows]
-        return samples.load(np.take(batches[step], rows), randoms)
-
+    """Yield the batches of `batch_dataset`, read ahead in threads."""
     options = grain.ReadOptions(num_threads=threads, prefetch_buffer_size=threads)
-    dataset = grain.MapDataset.range(steps.start, steps.stop).map(load).to_iter_dataset(options)
-    iterator = iter(dataset)
+    iterator = iter(batch_dataset(samples, batches, steps, seed, rows).to_iter_dataset(options))
     try:
         yield from iterator
     finally:

@@ -15,7 +15,7 @@ from numpy.typing import DTypeLike
 from pear_jax.data.cf_times import decode_times
 from pear_jax.data.datasets import fields_of, from_dataset, grid_of
 from pear_jax.data.fields import Fields
-from pear_jax.data.times import GREGORIAN, parse_duration
+from pear_jax.data.times import GREGORIAN, parse_duration, parse_time
 from pear_jax.data.variables import in_table_order
 from pear_jax.errors import InputError
 from pear_jax.storage import Location, PathLike, RemotePath, in_order, locate, zarr_store
@@ -37,6 +37,8 @@ def is_store(path: PathLike) -> bool:
 
 
 class Store:
+    """States of some `fields` on one `grid`, at `times` in seconds since 1970 of its `calendar`."""
+
     def __init__(self, path: Location, dataset: xr.Dataset) -> None:
         self.path, self._dataset = path, dataset
         self.attrs = dict(dataset.attrs)
@@ -92,6 +94,13 @@ class Store:
         """In seconds, for the variables that are summed or averaged over a stated time."""
         stated = {name: self._dataset[name].attrs.get(WINDOW_KEY) for name in self.fields.variables}
         return {name: parse_duration(text) for name, text in stated.items() if text}
+
+    def index(self, time: str) -> int:
+        """The position of a time such as `2020-01-01T06`, for `read`."""
+        (found,) = np.nonzero(self.times == parse_time(time, self.calendar))
+        if not found.size:
+            raise InputError(f"{self.path} has no state at {time}.\n`pear info` lists its times.")
+        return int(found[0])
 
     def read(
         self, indices: Sequence[int] | Int[np.ndarray, "time"], fields: Fields | None = None

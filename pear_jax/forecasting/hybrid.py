@@ -36,17 +36,21 @@ class HybridStepper(Stepper):
         model: nnx.Module,
         history: History,
         forcings: Forcing,
-        keys: Keys,
+        keys: Keys | None = None,
         *,
         training: bool = False,
         core_change: Float[Array, "batch core_channel core_cell"] | None = None,
     ) -> State:
-        """`core_change` spares running the core, where its forecast is already known."""
+        """`core_change` spares running the core, where its forecast is already known.
+
+        In training, no gradient passes through the core.
+        """
         hybrid, latest, statistics = cast(Hybrid, model), history[:, -1], self.run.statistics
         if core_change is None:
             coarse = self.core.restrict(statistics.denormalise(latest)[:, self.channels])
+            change = self.core.traced_changes(coarse, differentiable=not training)
             # Named, so that rematerialising a rollout does not run the core a second time.
-            core_change = checkpoint_name(self.core.traced_changes(coarse), "kept")
+            core_change = checkpoint_name(change, "kept")
         # Channels that the core does not forecast are left to the corrector.
         physical = jnp.zeros_like(latest).at[:, self.channels].set(self.core.prolong(core_change))
         change = physical / (statistics.scale[:, None] * self.increment_scale)

@@ -13,7 +13,9 @@ from pear_jax.errors import InputError
 from pear_jax.forecasting.noise import smooth_noise
 from pear_jax.forecasting.predictor import Predictor
 from pear_jax.models.channels import split_channels, stack_channels
+from pear_jax.models.interface import Surface, Upper
 from pear_jax.runs.run import Run
+from pear_jax.runs.weights import has_random_streams, reseeded
 
 State = Float[Array, "batch channel cell"]
 History = Float[Array, "batch time channel cell"]
@@ -37,10 +39,14 @@ class Stepper:
         model: nnx.Module,
         history: History,
         forcings: Forcing,
-        keys: Keys,
+        keys: Keys | None = None,
         *,
         training: bool = False,
     ) -> State:
+        """The state one step after `history`. `keys` are needed where the run draws noise.
+
+        With `training`, the inputs take the recipe's precision and stochastic depth is on.
+        """
         output = self.network(model, history, forcings, keys, training=training)
         if self.run.config.forecast.increment:
             return history[:, -1] + output * self.increment_scale
@@ -62,7 +68,7 @@ class Stepper:
         model: nnx.Module,
         history: History,
         forcings: Forcing,
-        keys: Keys,
+        keys: Keys | None,
         *,
         extra: Sequence[State] = (),
         training: bool = False,
@@ -73,6 +79,11 @@ class Stepper:
         the `extra` states, and then, at the surface, forcings and noise.
         """
         config, fields = self.run.config, self.run.data.fields
+        takes_key = training and config.model.random_in_training
+        if keys is None and (takes_key or config.forecast.noise):
+            raise InputError(
+                f"{self.run.path} draws random numbers.\nPass `keys`, one for each sample."
+            )
         changes = jnp.diff(history, axis=1)[:, ::-1] / self.increment_scale
         states = [history[:, -1], *jnp.unstack(changes, axis=1), *extra]
         halves = [split_channels(x, len(fields.surface), len(fields.levels)) for x in states]
@@ -82,13 +93,25 @@ class Stepper:
 
         dtype = config.training.precision if training else "float32"
         inputs = _joined(surfaces, dtype), _joined([upper for _, upper in halves], dtype)
-        if training and config.model.random_in_training:
-            # A key for each sample, so that the result does not depend on how a batch is spread.
-            singles = jax.tree.map(lambda x: x[:, None], inputs)
-            outputs = jax.tree.map(lambda x: x[:, 0], jax.vmap(model)(*singles, keys))
+        if keys is not None and (takes_key or has_random_streams(model)):
+            outputs = _sample_by_sample(model, *inputs, keys, takes_key)
         else:
             outputs = model(*inputs)
+        self.run.signature.check_outputs(outputs, batch=len(history))
         return stack_channels(*outputs).astype(jnp.float32)
+
+
+def _sample_by_sample(
+    model: nnx.Module, surface: Surface, upper: Upper, keys: Keys, takes_key: bool
+) -> tuple[Surface, Upper]:
+    """Give each sample its own key, so that nothing depends on how a batch is spread."""
+
+    def alone(surface: Surface, upper: Upper, key: Key[Array, ""]) -> tuple[Surface, Upper]:
+        network = reseeded(model, key) if has_random_streams(model) else model
+        return network(surface, upper, key) if takes_key else network(surface, upper)
+
+    singles = jax.tree.map(lambda x: x[:, None], (surface, upper))
+    return jax.tree.map(lambda x: x[:, 0], jax.vmap(alone)(*singles, keys))
 
 
 def _joined(parts: Sequence[Array | None], dtype: str) -> Array | None:
@@ -106,6 +129,7 @@ def folded(keys: Keys, number: int | Array) -> Keys:
 
 
 def stepper_for(run: Run) -> Stepper:
+    """The function from normalised states to the next, with which `run` trains and forecasts."""
     task = run.config.model.task
     if task not in _STEPPERS:
         raise InputError(

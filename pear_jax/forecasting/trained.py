@@ -2,13 +2,15 @@
 
 import logging
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from pear_jax.data.store import DAILY_MEAN_ATTRS
 from pear_jax.data.times import format_duration
@@ -25,6 +27,7 @@ from pear_jax.runs.compilation import enable_compilation_cache
 from pear_jax.runs.likeness import check_windows, doubts_about, trained_on_daily_means
 from pear_jax.runs.mesh import BATCH_AXIS
 from pear_jax.runs.run import Run
+from pear_jax.runs.weights import weights_of
 from pear_jax.storage import PathLike
 
 _log = logging.getLogger(__name__)
@@ -37,7 +40,7 @@ def load(run: PathLike | Run, checkpoint: Which = "latest") -> "TrainedPredictor
 
 
 class TrainedPredictor(Predictor):
-    """Spreads starts and members over the devices of this host."""
+    """Forecasts with a run's weights, spreading starts and members over this host's devices."""
 
     def __init__(self, run: Run, checkpoint: Which = "latest") -> None:
         self.run, self.checkpoint = run, checkpoint
@@ -55,7 +58,7 @@ class TrainedPredictor(Predictor):
         return self.stepper.baselines()
 
     def identity(self) -> list[object]:
-        return [*super().identity(), *map(np.asarray, jax.tree.leaves(self.model))]
+        return [*super().identity(), *map(np.asarray, weights_of(self.model).values())]
 
     def __call__(
         self,
@@ -137,14 +140,43 @@ class TrainedPredictor(Predictor):
         model = jax.device_put(self.model, NamedSharding(mesh, PartitionSpec()))
         for step in range(steps):
             now = np.asarray(times) + step * self.step
-            # A member's noise depends on what it forecasts, and not on what shares its batch.
-            identity = np.stack(np.broadcast_arrays(seed, times[start] // 60, member, step), axis=1)
+            identity = _noise_identity(seed, times[start], member, step)
             forcings = self.run.forcings(now)[start]
-            after, state = self._advance(mesh, model, history, forcings, identity.astype("uint32"))
+            after, state = self._advance(mesh, model, history, forcings, identity)
             if not np.isfinite(np.asarray(state)).all():
                 self.stepper.explain_failure(np.asarray(history), now[start])
             history = after
             yield np.asarray(state)[:count].reshape(len(times), members, *state.shape[1:])
+
+    def trajectory(
+        self,
+        states: Float[ArrayLike, "start history channel cell"],
+        times: Int[np.ndarray, "start"],
+        steps: int,
+        *,
+        member: int = 0,
+        seed: int = 0,
+    ) -> Float[Array, "start step channel cell"]:
+        """The states of `rollout`, in physical units, as a function that JAX can differentiate.
+
+        Only `states` may be traced. Reverse mode recomputes each step, so it needs the memory of
+        one step and of the states.
+        """
+        times, shape = np.asarray(times), (self.history, self.fields.size, self.grid.size)
+        if times.ndim != 1 or np.shape(states) != (len(times), *shape) or steps < 1:
+            raise InputError(
+                f"`states` has the shape {np.shape(states)}, `times` {times.shape}, and `steps` is "
+                f"{steps}.\nPass (start, {str(shape)[1:]}, a time for each start, and 1 or more."
+            )
+        forcings = np.stack([self.run.forcings(times + n * self.step) for n in range(steps)])
+        identities = np.stack([_noise_identity(seed, times, member, n) for n in range(steps)])
+
+        @partial(jax.checkpoint, prevent_cse=False)
+        def advance(history: History, inputs: tuple[Forcing, Array]) -> tuple[History, State]:
+            return self._step(self.model, history, *inputs)
+
+        history = self.run.statistics.normalise(jnp.asarray(states, jnp.float32))
+        return jax.lax.scan(advance, history, (forcings, identities))[1].swapaxes(0, 1)
 
     def _check_like_training(self, states: InitialStates) -> None:
         seasonal = {"solar", "season"} & set(self.run.config.forecast.forcings)
@@ -173,3 +205,10 @@ class TrainedPredictor(Predictor):
             keys = jax.vmap(jax.random.fold_in)(keys, numbers)
         state = self.stepper(model, history, forcings, keys)
         return appended(history, state), self.run.statistics.denormalise(state)
+
+
+def _noise_identity(
+    seed: int, times: Int[np.ndarray, "batch"], member: Int[np.ndarray, "batch"] | int, step: int
+) -> Int[np.ndarray, "batch 4"]:
+    """What seeds a member's noise: what it forecasts, and not what shares its batch."""
+    return np.stack(np.broadcast_arrays(seed, times // 60, member, step), axis=1).astype("uint32")

@@ -1,9 +1,32 @@
 """Between a model's (surface, upper) pair and one flat channel axis."""
 
 import jax.numpy as jnp
+from flax import nnx
 from jaxtyping import Array, Float
 
-from pear_jax.models.interface import Surface, Upper
+from pear_jax.errors import InputError
+from pear_jax.models.interface import Signature, Surface, Upper
+
+
+class ChannelsLast(nnx.Module):
+    """Makes a forecast model of a network from (batch, cell, channel) to the same.
+
+    `network` takes `signature.channels_in` channels and returns `signature.channels_out`, both in
+    the order of `stack_channels`.
+    """
+
+    def __init__(self, network: nnx.Module, signature: Signature) -> None:
+        self.network, self.signature = network, signature
+
+    def __call__(self, surface: Surface, upper: Upper) -> tuple[Surface, Upper]:
+        x = stack_channels(surface, upper).swapaxes(1, 2)
+        y, wanted = self.network(x), (*x.shape[:2], self.signature.channels_out)
+        if y.shape != wanted:
+            raise InputError(
+                f"{type(self.network).__name__} returns the shape {y.shape}.\n"
+                f"Return (batch, cell, signature.channels_out), which is {wanted}."
+            )
+        return split_channels(y.swapaxes(1, 2), self.signature.surface_out, self.signature.levels)
 
 
 def stack_channels(surface: Surface, upper: Upper) -> Float[Array, "batch channel cell"]:

@@ -1,9 +1,11 @@
 """The model families by the names that runs and TOML configs use. Each is imported on demand."""
 
-import pkgutil
+from typing import TYPE_CHECKING
 
-from pear_jax.errors import unknown_name
-from pear_jax.models.interface import ModelConfig
+from pear_jax.registry import Registry
+
+if TYPE_CHECKING:
+    from pear_jax.models.interface import ModelConfig
 
 FAMILIES = {
     "pear": "pear:PearConfig",
@@ -19,14 +21,16 @@ FAMILIES = {
     "healpix_autoencoder": "field_space:HealpixAutoencoderConfig",
     "diffusion": "field_space:DiffusionConfig",
 }
+MODELS: Registry["ModelConfig"] = Registry(
+    "model family",
+    "pear_jax.models",
+    {name: f"pear_jax.models.{place}" for name, place in FAMILIES.items()},
+)
 
 
-def family_config(name: str) -> type[ModelConfig]:
-    if name not in FAMILIES:
-        raise unknown_name("model family", name, FAMILIES)
-    return pkgutil.resolve_name(f"pear_jax.models.{FAMILIES[name]}")
+def family_config(name: str) -> type["ModelConfig"]:
+    return MODELS[name]
 
 
-def family_name(config: ModelConfig) -> str:
-    suffix = f":{type(config).__name__}"
-    return next(name for name, place in FAMILIES.items() if place.endswith(suffix))
+def family_name(config: "ModelConfig") -> str:
+    return MODELS.name_of(type(config))

@@ -2,14 +2,16 @@
 
 import abc
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
+import jax
 from flax import nnx
 from jaxtyping import Array, Float
 
 from pear_jax.errors import InputError
 from pear_jax.grids import Grid
 from pear_jax.layers.permutation import cell_shards
+from pear_jax.models.families import MODELS
 
 Surface = Float[Array, "batch variable cell"] | None
 Upper = Float[Array, "batch variable level cell"] | None
@@ -50,10 +52,27 @@ class Signature:
                 wanted = f"of shape (batch, {str(shape)[1:]}" if shape[0] else "None"
                 raise InputError(f"`{name}` is {found}, but on {self.grid} it must be {wanted}.")
 
+    def check_outputs(self, outputs: object, batch: int) -> None:
+        """Refuse anything but (surface, upper) in the right shapes, which might else broadcast."""
+        cells = self.grid.size // cell_shards()
+        wanted = (
+            (batch, self.surface_out, cells) if self.surface_out else None,
+            (batch, self.upper_out, self.levels, cells) if self.upper_out else None,
+        )
+        found = jax.tree.map(lambda x: x.shape if x.size else None, outputs)
+        if not isinstance(outputs, tuple | list) or tuple(found) != wanted:
+            raise InputError(
+                f"the network returns the shapes {found}.\nReturn (surface, upper) as {wanted}, "
+                "or wrap a network of plain channels in `ChannelsLast`."
+            )
+
 
 @dataclass(frozen=True)
 class ModelConfig(abc.ABC):
-    """A family's settings, listed in `families.py`.
+    """The settings of a family of models, which build its network.
+
+    Subclass it as a frozen dataclass, `class Mine(ModelConfig, name="mine")`, and set
+    `model.family=mine`.
 
     Fields are numbers, text, booleans, None, tuples of these, or further frozen dataclasses, so
     that they can be written to a run and changed with `--set model.key=value`.
@@ -63,6 +82,10 @@ class ModelConfig(abc.ABC):
     """How the model is trained and used: forecast, hybrid, autoencoder or diffusion."""
     random_in_training: ClassVar[bool] = False
     """Whether the network needs a `key` in training, as for stochastic depth."""
+
+    def __init_subclass__(cls, name: str | None = None, **others: Any) -> None:
+        super().__init_subclass__(**others)
+        MODELS.add(cls, name)
 
     @abc.abstractmethod
     def build(self, signature: Signature, rngs: nnx.Rngs) -> nnx.Module:

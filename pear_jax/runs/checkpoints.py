@@ -6,7 +6,7 @@ import os
 import re
 import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -47,6 +47,13 @@ class Checkpoints:
         # In a bucket, the record is the last file to arrive.
         arrived = (p for p in numbered if isinstance(p, Path) or (p / _RECORD).is_file())
         return sorted(int(path.name) for path in arrived)
+
+    def can_resume(self) -> bool:
+        """False if the checkpoints hold weights alone, as imported ones do."""
+        with suppress(FileNotFoundError, ValueError, KeyError, TypeError):
+            record = json.loads((self.folder / str(self.steps()[-1]) / _RECORD).read_bytes())
+            return "training" in record["checksums"]
+        return True  # Reading it will name the damage.
 
     def write(self, progress: Progress, items: Items) -> None:
         """Add a checkpoint, then drop all but the best one and the latest two."""

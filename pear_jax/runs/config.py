@@ -1,7 +1,8 @@
 """Everything that decides what a run learns, as frozen dataclasses."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Literal
 
 from pear_jax.data.forcings import ForcingName
@@ -11,6 +12,7 @@ from pear_jax.errors import InputError
 from pear_jax.models.interface import ModelConfig
 
 LossName = Literal["l1", "l2", "rmse", "crps", "amse", "amae", "hse"]
+"""The built-in ones."""
 Augmentation = Literal["quarter_turns", "mirror", "rotations"]
 
 
@@ -49,7 +51,7 @@ class Stage:
     """Its length, relative to the other stages."""
     rollout: int = 1
     learning_rate: float | None = None
-    loss: LossName | None = None
+    loss: str | None = None
 
     def __post_init__(self) -> None:
         _require_at_least("training.stages", self, share=0, rollout=1, learning_rate=0)
@@ -65,7 +67,8 @@ class Training:
     batch_size: int = 1
     """Samples per step, over all devices."""
     seed: int = 0
-    optimiser: Literal["adamw", "muon"] = "adamw"
+    optimiser: str = "adamw"
+    """`adamw`, `muon`, or the name of an `Optimiser` of your own."""
     learning_rate: float = 5e-4
     weight_decay: float = 3e-6
     beta2: float = 0.999
@@ -75,7 +78,8 @@ class Training:
     clip_norm: float | None = None
     average: float | None = None
     """The decay of a moving average of the weights, which then makes the forecasts."""
-    loss: LossName = "l1"
+    loss: str = "l1"
+    """A `LossName`, or the name of a `Loss` of your own."""
     surface_weight: float | None = 0.25
     """The surface's mean error counts this much beside the upper air's; None weighs all alike."""
     area_weighted: bool = True
@@ -88,6 +92,8 @@ class Training:
     init_from: str | None = None
     """A run whose weights to start from."""
     stages: tuple[Stage, ...] = (Stage(),)
+    variable_weights: Mapping[str, float] = field(default_factory=dict, hash=False)
+    """Factors on the loss of some variables, by any of their names."""
 
     def __post_init__(self) -> None:
         _require_at_least(
@@ -97,6 +103,9 @@ class Training:
         for name, decay in (("average", self.average), ("beta2", self.beta2)):
             if decay is not None and not 0 <= decay < 1:
                 raise InputError(f"training.{name} is {decay}.\nUse a decay below 1, like 0.99.")
+        for name, weight in self.variable_weights.items():
+            if not 0 <= weight < math.inf:
+                raise InputError(f"training.variable_weights.{name} is {weight}.\nUse 0 or more.")
         if not any(stage.share for stage in self.stages):
             raise InputError("training.stages is empty.\nGive at least one stage a share.")
 
@@ -132,6 +141,8 @@ class Execution:
 
 @dataclass(frozen=True)
 class Config:
+    """A model, what it sees, how it is trained, and on which devices."""
+
     model: ModelConfig
     forecast: Forecast = Forecast()
     training: Training = Training()

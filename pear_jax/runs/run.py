@@ -4,6 +4,7 @@ import dataclasses
 import io
 import json
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -21,7 +22,8 @@ from pear_jax.errors import InputError
 from pear_jax.grids import Grid, grid_from_dict, grid_to_dict
 from pear_jax.grids.regrid import Method
 from pear_jax.models.families import family_name
-from pear_jax.models.interface import Signature
+from pear_jax.models.interface import ModelConfig, Signature
+from pear_jax.registry import NotRegisteredError, origin_of
 from pear_jax.runs.checkpoints import Checkpoints, Which
 from pear_jax.runs.config import Config
 from pear_jax.runs.settings import from_settings, to_settings
@@ -97,6 +99,8 @@ def is_run(path: PathLike) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Run:
+    """A config, the data and statistics that it was trained with, and its checkpoints."""
+
     path: Location
     config: Config
     data: TrainingData
@@ -136,6 +140,12 @@ class Run:
             return cls(
                 path, config, data, scaling, statics, time_mean, ancestors, version, inherited
             )
+        except NotRegisteredError as error:
+            origin = record.get("classes", {}).get(error.name, "of an unknown class")
+            raise InputError(
+                f"{path} needs the model family {error.name!r} ({origin}).\nInstall its package, "
+                "import it before you open the run, or name its file in PEAR_PLUGINS."
+            ) from error
         except InputError:
             raise
         except (ValueError, KeyError, TypeError, EOFError, FileNotFoundError, BadZipFile) as error:
@@ -151,6 +161,7 @@ class Run:
         record = {
             "format_version": FORMAT_VERSION,
             "config": to_settings(self.config),
+            "classes": self.users_classes,
             "data": self.data.to_dict(),
             "ancestors": [ancestor.to_dict() for ancestor in self.ancestors],
         }
@@ -163,6 +174,11 @@ class Run:
     @property
     def checkpoints(self) -> Checkpoints:
         return Checkpoints(self.path / "checkpoints")
+
+    @cached_property
+    def users_classes(self) -> dict[str, str]:
+        """The origin of each model family in the config that is not built in."""
+        return dict(_users_classes(self.config.model))
 
     @property
     def reference_mean(self) -> Float[np.ndarray, "channel cell"]:
@@ -189,7 +205,9 @@ class Run:
         )
 
     def abstract_model(self) -> nnx.Module:
-        """The network with shapes in place of weights."""
+        """The network as a template, which may hold shapes in place of weights."""
+        if self.users_classes:  # Tracing would lose its bare arrays and random streams.
+            return self.config.model.build(self.signature, nnx.Rngs(0))
         return nnx.eval_shape(lambda: self.config.model.build(self.signature, nnx.Rngs(0)))
 
     def count_parameters(self) -> int:
@@ -203,7 +221,9 @@ class Run:
             raise InputError(
                 f"the weights in {self.path} do not fit its config.\nUndo edits to {_RECORD}."
             )
-        return assemble(template, weights)
+        model = assemble(template, weights)
+        model.eval()
+        return model
 
     def describe(self) -> str:
         data, steps = self.data, self.checkpoints.steps()
@@ -223,3 +243,11 @@ class Run:
         if self.ancestors:
             lines["ancestors"] = ", ".join(ancestor.name for ancestor in self.ancestors)
         return "\n".join(f"{name:<12}{value}" for name, value in lines.items())
+
+
+def _users_classes(model: ModelConfig) -> Iterator[tuple[str, str]]:
+    if origin := origin_of(type(model)):
+        yield family_name(model), origin
+    for field in dataclasses.fields(model):
+        if isinstance(inner := getattr(model, field.name), ModelConfig):
+            yield from _users_classes(inner)

@@ -1,12 +1,16 @@
 """Configs as plain nested settings: for run folders, TOML text and `--set key=value`."""
 
 import dataclasses
+import inspect
 import json
 import tomllib
 import types
 import typing
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import MISSING
 from typing import Any, Literal
+
+import tomli_w
 
 from pear_jax.errors import InputError, unknown_name
 from pear_jax.models.families import family_config, family_name
@@ -20,6 +24,8 @@ def to_settings(value: Any) -> Any:
     """Dataclasses as dicts and tuples as lists; a model's dict names its family."""
     if isinstance(value, tuple | list):
         return [to_settings(item) for item in value]
+    if isinstance(value, Mapping):
+        return {name: to_settings(item) for name, item in value.items()}
     if not dataclasses.is_dataclass(value):
         return value
     family = {"family": family_name(value)} if isinstance(value, ModelConfig) else {}
@@ -47,6 +53,10 @@ def override(config: Config, changes: Mapping[str, Any] | Iterable[str]) -> Conf
     settings = to_settings(config)
     pairs = changes.items() if isinstance(changes, Mapping) else map(_assignment, changes)
     for key, value in pairs:
+        table, _, variable = key.rpartition(".")
+        if table in ("variable_weights", "training.variable_weights"):
+            settings["training"]["variable_weights"].setdefault(variable, 1.0)
+            key = f"training.variable_weights.{variable}"
         places = dict(_places(settings))
         matches = [key] if key in places else [k for k in places if k.endswith(f".{key}")]
         # A stage repeats some of training's keys, and a short key means the outer one.
@@ -58,7 +68,7 @@ def override(config: Config, changes: Mapping[str, Any] | Iterable[str]) -> Conf
         parent, name = places[matches[0]]
         if name == "family" and value != parent[name]:
             parent.clear()
-            parent.update(to_settings(family_config(str(value))()))
+            parent.update(_defaults_of(str(value)))
         if isinstance(value, _Typed) and value.startswith(("[{", "{")):
             value = value.read_as(dict)  # Tables are read at once, so that later keys reach in.
             if name == "stages":
@@ -69,25 +79,45 @@ def override(config: Config, changes: Mapping[str, Any] | Iterable[str]) -> Conf
 
 def to_toml(config: Config) -> str:
     """TOML that `--config` reads back. TOML has no null, so None is written as "none"."""
-    return "\n".join(_toml_lines(to_settings(config), "")) + "\n"
+    return tomli_w.dumps(_with_none_as_text(to_settings(config)))
 
 
-def _toml_lines(table: Settings, prefix: str) -> Iterator[str]:
-    for name, value in table.items():
-        if not isinstance(value, dict):
-            yield f"{name} = {_toml_value(value)}"
-    for name, value in table.items():
-        if isinstance(value, dict):
-            yield f"\n[{prefix}{name}]"
-            yield from _toml_lines(value, f"{prefix}{name}.")
+def check_recordable(model: ModelConfig) -> None:
+    """Refuse a config of the user's that would come back from a run as another."""
+    kind, settings = type(model), to_settings(model)
+    if inspect.get_annotations(kind) and "__dataclass_fields__" not in vars(kind):
+        raise InputError(
+            f"{kind.__name__} is not a dataclass, so a run would not record its settings.\n"
+            "Put `@dataclass(frozen=True)` above it."
+        )
+    try:
+        restored = _decode(ModelConfig, json.loads(json.dumps(settings)), "model")
+    except (TypeError, InputError) as error:
+        cause = str(error).partition("\n")[0].rstrip(".")
+    else:
+        cause = "" if restored == model else f"it would come back as {restored}"
+    if cause:
+        raise InputError(
+            f"a run cannot record {model}: {cause}.\nGive each field a type and a value of int, "
+            "float, str or bool, or a tuple or frozen dataclass of these. `| None` is allowed."
+        )
 
 
-def _toml_value(value: Any) -> str:
+def _defaults_of(family: str) -> Settings:
+    """A family's settings, with None for those that the user has yet to give."""
+    settings: Settings = {"family": family}
+    for field in dataclasses.fields(family_config(family)):
+        default = field.default if field.default_factory is MISSING else field.default_factory()
+        settings[field.name] = None if default is MISSING else to_settings(default)
+    return settings
+
+
+def _with_none_as_text(value: Any) -> Any:
     if isinstance(value, dict):
-        return "{" + ", ".join(f"{k} = {_toml_value(v)}" for k, v in value.items()) + "}"
+        return {name: _with_none_as_text(item) for name, item in value.items()}
     if isinstance(value, list):
-        return "[" + ", ".join(map(_toml_value, value)) + "]"
-    return json.dumps("none" if value is None else value, ensure_ascii=False)
+        return [_with_none_as_text(item) for item in value]
+    return "none" if value is None else value
 
 
 def _places(node: Any, prefix: str = "") -> Iterator[tuple[str, tuple[Any, Any]]]:
@@ -138,6 +168,8 @@ def _decode(kind: Any, value: Any, key: str) -> Any:
         if len(kinds) != len(items):
             raise InputError(f"{key} is {value!r}.\nGive {len(kinds)} values.")
         return tuple(_decode(k, item, key) for k, item in zip(kinds, items, strict=True))
+    if origin is Mapping and isinstance(value, Mapping):
+        return {name: _decode(arguments[1], item, f"{key}.{name}") for name, item in value.items()}
     if dataclasses.is_dataclass(kind) and isinstance(value, Mapping):
         return _decode_table(kind, dict(value), f"{key}." if key else "")
     if type(value) is kind or (kind is float and type(value) is int):
@@ -159,4 +191,7 @@ def _decode_table(kind: Any, table: Settings, prefix: str) -> Any:
     known = [field.name for field in dataclasses.fields(kind)]
     for name in table.keys() - known:
         raise unknown_name("config key", prefix + name, (prefix + other for other in known))
+    for field in dataclasses.fields(kind):
+        if field.name not in table and field.default is field.default_factory is MISSING:
+            raise InputError(f"{prefix}{field.name} is missing, and has no default.\nSet it.")
     return kind(**{name: _decode(hints[name], table[name], prefix + name) for name in table})

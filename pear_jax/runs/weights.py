@@ -3,15 +3,18 @@
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from flax import nnx
+from jaxtyping import Array, Key
 
 Weights = dict[str, Any]
 
 
 def weights_of(model: nnx.Module, kind: nnx.filterlib.Filter = ...) -> Weights:
-    flat = nnx.to_flat_state(nnx.state(model, kind))
-    return {_name(path): variable.get_value() for path, variable in flat}
+    """The arrays of that kind. Random streams are left out: the step number seeds them."""
+    flat = nnx.to_flat_state(nnx.state(model, nnx.All(kind, nnx.Not(nnx.RngState))))
+    return {_name(path): x.get_value() if isinstance(x, nnx.Variable) else x for path, x in flat}
 
 
 def shapes_of(model: nnx.Module, kind: nnx.filterlib.Filter = ...) -> dict[str, tuple[int, ...]]:
@@ -20,9 +23,28 @@ def shapes_of(model: nnx.Module, kind: nnx.filterlib.Filter = ...) -> dict[str, 
 
 def assemble(template: nnx.Module, weights: Mapping[str, Any]) -> nnx.Module:
     """A copy of `template` that holds `weights`."""
-    structure, state = nnx.split(template)
-    filled = nnx.map_state(lambda path, old: old.replace(jnp.asarray(weights[_name(path)])), state)
-    return nnx.merge(structure, filled)
+
+    def filled(path: tuple[Any, ...], old: Any) -> Any:
+        array = jnp.asarray(weights[_name(path)])
+        return old.replace(array) if isinstance(old, nnx.Variable) else array
+
+    structure, streams, state = nnx.split(template, nnx.RngState, ...)
+    return nnx.merge(structure, streams, nnx.map_state(filled, state), copy=True)
+
+
+def has_random_streams(model: Any) -> bool:
+    """Whether it holds `nnx.Rngs` of its own, as `nnx.Dropout` does."""
+    return isinstance(model, nnx.Module) and bool(nnx.state(model, nnx.RngState))
+
+
+def reseeded(model: nnx.Module, key: Key[Array, ""]) -> nnx.Module:
+    """A copy of `model` whose random streams start from `key`."""
+    copy = nnx.clone(model)
+    streams = (node for _, node in nnx.iter_graph(copy) if isinstance(node, nnx.RngStream))
+    for number, stream in enumerate(streams):
+        stream.key[...] = jax.random.split(jax.random.fold_in(key, number), stream.key.shape)
+        stream.count[...] = jnp.zeros_like(stream.count[...])
+    return copy
 
 
 def _name(path: tuple[Any, ...]) -> str:

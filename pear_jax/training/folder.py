@@ -31,6 +31,13 @@ def claimed(path: Location, overwrite: bool, inputs: Iterable[PathLike]) -> Iter
                 (path / _LOCK).unlink(missing_ok=True)
 
 
+def start(run: Run, overwrite: bool) -> None:
+    """Write a new run into its claimed folder."""
+    if overwrite:
+        clear(run.path)
+    run.save()
+
+
 def clear(path: Location) -> None:
     """Empty a claimed folder. Checkpoints go first, so that no half of an old run is resumed."""
     entries: Iterable[Location] = path.iterdir()

@@ -1,6 +1,7 @@
 """Training losses, per sample and channel."""
 
-import pkgutil
+import abc
+from typing import Any, ClassVar
 
 import chex
 import jax
@@ -9,36 +10,109 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from pear_jax.data.fields import Fields
+from pear_jax.data.variables import lookup
+from pear_jax.errors import InputError, unknown_name
 from pear_jax.grids import Grid
 from pear_jax.layers.permutation import CELL_AXIS, cell_shards, local_rows
-from pear_jax.runs.config import LossName, Training
+from pear_jax.registry import Registry
+from pear_jax.runs.config import Training
+from pear_jax.training import spectral_losses
 
+State = Float[Array, "batch channel cell"]
+PerChannel = Float[Array, "batch channel"]
+
+LOSSES: Registry["Loss"] = Registry("loss", "pear_jax.losses")
 SPECTRAL_LOSSES = ("amse", "amae", "hse")
 
 
+class Loss(abc.ABC):
+    """What a forecast's errors cost. Subclass as `class Mine(Loss, name="mine")`.
+
+    Set `training.loss=mine`. Training weighs areas, levels and variables, and averages.
+    """
+
+    ensemble: ClassVar[bool] = False
+    """Whether the forecast has `training.members` members, on an axis after the batch's."""
+    pointwise: ClassVar[bool] = False
+    """Whether each cell's error needs that cell alone, so that devices can share a sample."""
+
+    def __init_subclass__(cls, name: str | None = None, **others: Any) -> None:
+        super().__init_subclass__(**others)
+        LOSSES.add(cls, name)
+
+    @abc.abstractmethod
+    def __call__(self, forecast: State, target: State, grid: Grid) -> State | PerChannel:
+        """The error in each cell, or of each whole field. Both inputs are normalised."""
+
+    def of_mean(self, mean: PerChannel) -> PerChannel:
+        """The loss, given each field's mean error."""
+        return mean
+
+
+class _Absolute(Loss, name="l1"):
+    pointwise = True
+
+    def __call__(self, forecast: State, target: State, grid: Grid) -> State:
+        return jnp.abs(forecast - target)
+
+
+class _Squared(Loss, name="l2"):
+    pointwise = True
+
+    def __call__(self, forecast: State, target: State, grid: Grid) -> State:
+        return jnp.square(forecast - target)
+
+
+class _RootMeanSquare(_Squared, name="rmse"):
+    def of_mean(self, mean: PerChannel) -> PerChannel:
+        # The floor keeps the root's gradient finite where a channel is predicted exactly.
+        return jnp.sqrt(mean + 1e-12)
+
+
+class _Crps(Loss, name="crps"):
+    ensemble = pointwise = True
+
+    def __call__(self, forecast: Array, target: State, grid: Grid) -> State:
+        return fair_crps(forecast, target)
+
+
+class _AdjustedSquared(Loss, name="amse"):
+    __call__ = staticmethod(spectral_losses.amse)
+
+
+class _AdjustedAbsolute(Loss, name="amae"):
+    __call__ = staticmethod(spectral_losses.amae)
+
+
+class _HybridSpectral(Loss, name="hse"):
+    __call__ = staticmethod(spectral_losses.hse)
+
+
+def losses_of(training: Training) -> dict[str, type[Loss]]:
+    """The losses of all stages, by name."""
+    names = (stage.loss or training.loss for stage in training.stages)
+    return {name: LOSSES[name] for name in names}
+
+
 def channel_losses(
-    name: LossName,
+    name: str,
     members: Float[Array, "batch member channel cell"],
-    target: Float[Array, "batch channel cell"],
+    target: State,
     grid: Grid,
     area_weighted: bool = True,
-) -> Float[Array, "batch channel"]:
-    """Only `crps` looks past the first member."""
+) -> PerChannel:
+    """Each sample's loss in each channel. Only an ensemble's loss looks past the first member."""
     chex.assert_shape(members, (len(target), None, *target.shape[1:]))  # Or it would broadcast.
-    if name in SPECTRAL_LOSSES:
-        spectral = pkgutil.resolve_name(f"pear_jax.training.spectral_losses:{name}")
-        return spectral(members[:, 0], target, grid)
-    if name == "crps":
-        pointwise = fair_crps(members, target)
-    else:
-        pointwise = (jnp.abs if name == "l1" else jnp.square)(members[:, 0] - target)
-    if area_weighted:
-        pointwise *= local_rows(grid.area_weights)
-    mean = pointwise.mean(axis=-1)
-    if cell_shards() > 1:
-        mean = jax.lax.pmean(mean, CELL_AXIS)
-    # The floor keeps the root's gradient finite where a channel is predicted exactly.
-    return jnp.sqrt(mean + 1e-12) if name == "rmse" else mean
+    loss = LOSSES[name]()
+    errors = loss(members if loss.ensemble else members[:, 0], target, grid)
+    if jnp.shape(errors) not in (target.shape, target.shape[:-1]):
+        raise InputError(
+            f"the loss {name} returns an array of shape {jnp.shape(errors)}.\n"
+            f"Return (batch, channel, cell) or (batch, channel), where those are {target.shape}."
+        )
+    if errors.ndim == target.ndim:
+        errors = (errors * local_rows(grid.area_weights) if area_weighted else errors).mean(axis=-1)
+    return loss.of_mean(jax.lax.pmean(errors, CELL_AXIS) if cell_shards() > 1 else errors)
 
 
 def fair_crps(
@@ -56,5 +130,26 @@ def channel_weights(fields: Fields, training: Training) -> Float[np.ndarray, "ch
     upper = np.tile(levels / levels.mean(), len(fields.upper)) if fields.upper else np.zeros(0)
     surface = np.ones(len(fields.surface))
     if training.surface_weight is None or not (surface.size and upper.size):
-        return np.concatenate([surface, upper]) / fields.size
-    return np.concatenate([training.surface_weight * surface / surface.size, upper / upper.size])
+        weights = np.concatenate([surface, upper]) / fields.size
+    else:
+        surface *= training.surface_weight / surface.size
+        weights = np.concatenate([surface, upper / upper.size])
+    for name, factor in _factors(fields, training).items():
+        weights[fields.span(name)] *= factor
+    if training.variable_weights and not weights.any():
+        raise InputError("training.variable_weights leaves nothing to learn.\nRaise one above 0.")
+    return weights
+
+
+def _factors(fields: Fields, training: Training) -> dict[str, float]:
+    """`variable_weights`, by the variables' names in `fields`."""
+    factors = {}
+    for given, factor in training.variable_weights.items():
+        known = None if given in fields.variables else lookup(given)
+        name = known.name if known else given
+        if name not in fields.variables:
+            raise unknown_name("trained variable", given, fields.variables)
+        if name in factors:
+            raise InputError(f"training.variable_weights names {name} twice.\nKeep one.")
+        factors[name] = factor
+    return factors

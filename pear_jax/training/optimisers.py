@@ -1,14 +1,20 @@
 """Optimisers, and the stages and learning rates over the course of a run."""
 
+import abc
 import dataclasses
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import optax
+from jaxtyping import ScalarLike
 
+from pear_jax.registry import Registry
 from pear_jax.runs.config import Stage, Training
 from pear_jax.runs.weights import Weights
+
+OPTIMISERS: Registry["Optimiser"] = Registry("optimiser", "pear_jax.optimisers")
 
 _ADAM_UPDATE_RMS = 0.2
 _SMALLEST_MUON_SIDE = 8
@@ -35,7 +41,11 @@ def phases(training: Training, total: int) -> list[Phase]:
 
 
 def learning_rate(training: Training, phase: Phase, step: int) -> float:
-    """Worked out on the host, so that one compiled step serves any length of run."""
+    """The rate at `step`: a linear warm-up, then constant or half a cosine.
+
+    It is worked out on the host, so that one compiled step serves any length of run. Optax's
+    schedules round in float32, which would change the rates of a run that resumes.
+    """
     done, length = step - phase.steps.start, len(phase.steps)
     peak, warmup = phase.stage.learning_rate or 0.0, min(training.warmup_steps, length // 4)
     if done < warmup:
@@ -45,23 +55,49 @@ def learning_rate(training: Training, phase: Phase, step: int) -> float:
     return peak * (1 + math.cos(math.pi * (done - warmup) / (length - warmup))) / 2
 
 
-def unit_rate_optimiser(training: Training) -> optax.GradientTransformation:
-    """Updates for a learning rate of 1, which the step then scales."""
-    decay = training.weight_decay
-    if training.optimiser == "adamw":
-        optimiser = optax.adamw(1.0, b2=training.beta2, weight_decay=decay)
-    else:
+class Optimiser(abc.ABC):
+    """An Optax optimiser. Subclass as `class Mine(Optimiser, name="mine")`.
+
+    Set `training.optimiser=mine`. The schedule and `clip_norm` apply to it as to ours.
+    """
+
+    def __init_subclass__(cls, name: str | None = None, **others: Any) -> None:
+        super().__init_subclass__(**others)
+        OPTIMISERS.add(cls, name)
+
+    @abc.abstractmethod
+    def build(self, learning_rate: ScalarLike, training: Training) -> optax.GradientTransformation:
+        """Make the optimiser for one step's rate. It sees the weights as a dict by `path/name`."""
+
+
+class _AdamW(Optimiser, name="adamw"):
+    def build(self, learning_rate: ScalarLike, training: Training) -> optax.GradientTransformation:
+        return optax.adamw(learning_rate, b2=training.beta2, weight_decay=training.weight_decay)
+
+
+class _Muon(Optimiser, name="muon"):
+    def build(self, learning_rate: ScalarLike, training: Training) -> optax.GradientTransformation:
         # Updates are scaled to AdamW's size, so that both take the same learning rates.
-        optimiser = optax.contrib.muon(
-            1.0,
-            weight_decay=decay,
+        return optax.contrib.muon(
+            learning_rate,
+            weight_decay=training.weight_decay,
             adam_b2=training.beta2,
             consistent_rms=_ADAM_UPDATE_RMS,
             muon_weight_dimension_numbers=_matrices,
         )
+
+
+def optimiser_at(training: Training, rate: ScalarLike) -> optax.GradientTransformationExtraArgs:
+    """The recipe's optimiser, with its clipping, at a learning rate that may be traced."""
+    optimiser = OPTIMISERS[training.optimiser]().build(rate, training)
     if training.clip_norm:
         return optax.chain(optax.clip_by_global_norm(training.clip_norm), optimiser)
-    return optimiser
+    return optax.with_extra_args_support(optimiser)
+
+
+def unit_rate_optimiser(training: Training) -> optax.GradientTransformation:
+    """The optimiser at a learning rate of 1, which serves to make its first state."""
+    return optimiser_at(training, 1.0)
 
 
 def _matrices(weights: Weights) -> Weights:

@@ -20,6 +20,8 @@ from pear_jax.runs.hosts import check_hosts, decided_by_first_host, shared_among
 from pear_jax.runs.run import Run, TrainingData
 from pear_jax.storage import Location
 from pear_jax.training.inheritance import inherit, with_weights_of
+from pear_jax.training.losses import channel_weights
+from pear_jax.training.model_checks import check_model
 from pear_jax.training.tasks import Task, task_for
 
 _FINGERPRINT_BYTES = 2**28
@@ -49,7 +51,8 @@ def draft_run(
     statics = store.read_static(names) if names else np.zeros((0, store.grid.size), np.float32)
     mean = np.zeros((fields.size, store.grid.size), np.float32)
     run = Run(path, config, data, Statistics.identity(fields.size), statics, mean)
-    run.abstract_model()
+    check_model(run)
+    channel_weights(fields, config.training)  # Refuses weights for unknown variables.
 
     task, recipe = task_for(run), config.training
     counts = [len(task.sequences(store, train, stage)[0]) for stage in recipe.stages]

@@ -19,6 +19,7 @@ from pear_jax.training.augmentation import check_mirror
 from pear_jax.training.configs import load_config
 from pear_jax.training.host_checks import check_hosts_agree, check_hosts_share
 from pear_jax.training.loop import Trainer
+from pear_jax.training.model_checks import check_trainable
 from pear_jax.training.periods import choose_periods
 from pear_jax.training.preparation import draft_run, with_statistics
 from pear_jax.training.tasks import task_for
@@ -30,7 +31,7 @@ _log = logging.getLogger(__name__)
 
 def train(
     config: Config | PathLike,
-    data: PathLike | None,
+    data: PathLike | Store | None,
     out: PathLike,
     *,
     train: str | None = None,
@@ -49,6 +50,7 @@ def train(
         # Only the first host looks, as the others might look after it has begun to write.
         saved = decided_by_first_host(lambda: None if overwrite else _resumable_data(path))
         draft = draft_run(path, config, store, *_periods(store, train, valid, saved))
+        check_trainable(draft)
         check_hosts_agree(draft, store)
         check_mirror(draft, resuming=bool(saved))
         blocks = task_for(draft).cell_blocks()
@@ -61,7 +63,7 @@ def train(
         step = decided_by_first_host(lambda: _resume(draft)) if saved else 0
         if not saved:
             run = with_statistics(draft, store)
-            decided_by_first_host(lambda: _start(run, overwrite))
+            decided_by_first_host(lambda: folder.start(run, overwrite))
         Trainer(Run.open(path), store, mesh, step).run()
         return Run.open(path)
 
@@ -84,14 +86,13 @@ def _periods(
     return training, validation if valid else None
 
 
-def _start(run: Run, overwrite: bool) -> None:
-    if overwrite:
-        folder.clear(run.path)
-    run.save()
-
-
 def _resume(draft: Run) -> int:
     saved = Run.open(draft.path)
+    if not saved.checkpoints.can_resume():
+        raise InputError(
+            f"{saved.path} holds weights, and no optimiser's state to resume from.\n"
+            f"Choose another --out, and pass --set init_from={saved.path}."
+        )
     folder.check_same_run(saved, draft)
     step = saved.checkpoints.read_latest("model", "training")[0].step
     before, recipe = saved.config.training.steps, draft.config.training

@@ -13,7 +13,7 @@ from pear_jax.layers.permutation import CELL_AXIS
 from pear_jax.runs.config import Stage
 from pear_jax.runs.mesh import BATCH_AXIS
 from pear_jax.runs.weights import Weights, assemble, weights_of
-from pear_jax.training.optimisers import unit_rate_optimiser
+from pear_jax.training.optimisers import optimiser_at, unit_rate_optimiser
 from pear_jax.training.tasks.interface import Batch, Task
 
 _ALL_AXES = (BATCH_AXIS, CELL_AXIS)
@@ -108,8 +108,9 @@ class Steps:
 
         spread = self._spread(local, batch, PartitionSpec())
         loss, gradients = spread(state.weights, state.constants, batch, self._keys(step))
-        updates, moments = self.optimiser.update(gradients, state.optimiser, state.weights)
-        weights = optax.apply_updates(state.weights, optax.tree.scale(rate, updates))
+        optimiser = optimiser_at(self.recipe, rate)
+        updates, moments = optimiser.update(gradients, state.optimiser, state.weights, value=loss)
+        weights = optax.apply_updates(state.weights, updates)
         average = state.average
         if self.recipe.average:
             # Early on the average forgets faster, or it would long remember the random start.
@@ -123,6 +124,7 @@ class Steps:
     ) -> Float[Array, "batch"]:
         def local(weights: Weights, constants: Weights, batch: Batch, keys: Array) -> Array:
             model = assemble(self.template, weights | constants)
+            model.eval()
             parts = _in_parts((batch, keys), self.execution.accumulate)
             return jax.lax.map(
                 lambda part: self.task.loss(model, part[0], part[1], stage, False), parts

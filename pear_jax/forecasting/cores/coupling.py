@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator
 from functools import partial
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -59,18 +60,29 @@ class CoupledCore(Predictor):
         """Over one step, on the core's grid; NaN if the core blows up."""
         return next(self._changes(state))
 
-    def traced_changes(self, states: Float[Array, "batch channel cell"]) -> Array:
-        """`change` inside a compiled step, cut off from gradients."""
+    def traced_changes(
+        self, states: Float[Array, "batch channel cell"], differentiable: bool = False
+    ) -> Array:
+        """`change` inside a compiled step. Only a core in JAX can be `differentiable`."""
 
         def on_host(state: Array) -> np.ndarray:
             return np.asarray(self.change(np.array(state)), np.float32)
 
+        @jax.custom_jvp
         def called_back(state: Array) -> Array:
             shape = jax.ShapeDtypeStruct(state.shape, np.float32)
             return jax.pure_callback(on_host, shape, state, vmap_method="sequential")
 
+        @called_back.defjvp
+        def refuse(*_: object) -> NoReturn:
+            raise InputError(
+                f"the dynamical core {self.name} is not written in JAX, so it has no derivative.\n"
+                "Use a traceable core, or pass training=True to hold its change fixed."
+            )
+
         change = self.change if self.core.traceable else called_back
-        return jnp.asarray(jax.vmap(change)(jax.lax.stop_gradient(states)))
+        inputs = states if differentiable else jax.lax.stop_gradient(states)
+        return jnp.asarray(jax.vmap(change)(inputs))
 
     def checked_change(self, state: Float[np.ndarray, "channel cell"], time: int) -> np.ndarray:
         """`change` from a state on the run's grid, or an error if the core blows up."""

@@ -1,23 +1,25 @@
 """What a dynamical core has to do. It needs no gradients, and need not use JAX."""
 
 import abc
-import importlib
-from importlib.metadata import entry_points
 from typing import Any, ClassVar
 
 import numpy as np
 from jaxtyping import Array, Float
 
 from pear_jax.data.fields import Fields
-from pear_jax.errors import unknown_name
 from pear_jax.grids import Grid
 from pear_jax.models.hybrid import CoreConfig
+from pear_jax.registry import Registry
 
 CoreState = Float[np.ndarray | Array, "channel cell"]
 """In physical units, with the core's `fields` on the core's `grid`."""
 
-_ENTRY_POINTS = "pear_jax.cores"
-_defined: dict[str, type["Core"]] = {}
+CORES: Registry["Core"] = Registry(
+    "dynamical core",
+    "pear_jax.cores",
+    {"dinosaur": "pear_jax.forecasting.cores.dinosaur:DinosaurCore"},
+    ours_replaceable=True,
+)
 
 
 class Core(abc.ABC):
@@ -35,8 +37,7 @@ class Core(abc.ABC):
     """Whether it is written in JAX, and so can be compiled into the forecast's step."""
 
     def __init_subclass__(cls, name: str | None = None) -> None:
-        if name:
-            _defined[name] = cls
+        CORES.add(cls, name)
 
     def __init__(
         self,
@@ -63,12 +64,4 @@ class Core(abc.ABC):
 
 
 def core_class(name: str) -> type[Core]:
-    """One defined in this process or installed as a plug-in: a run never names code to import."""
-    if name == "dinosaur":
-        importlib.import_module("pear_jax.forecasting.cores.dinosaur")
-    if name in _defined:
-        return _defined[name]
-    installed = entry_points(group=_ENTRY_POINTS)
-    if name not in installed.names:
-        raise unknown_name("dynamical core", name, {"dinosaur", *_defined, *installed.names})
-    return installed[name].load()
+    return CORES[name]

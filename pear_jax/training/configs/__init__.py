@@ -8,6 +8,8 @@ from pear_jax.runs.config import Config
 from pear_jax.runs.settings import flatten, from_settings, override
 from pear_jax.storage import Location, PathLike, locate
 from pear_jax.training.config_files import read_toml
+from pear_jax.training.losses import losses_of
+from pear_jax.training.optimisers import OPTIMISERS
 
 
 def named_configs() -> dict[str, Config]:
@@ -22,13 +24,18 @@ def load_config(source: Config | PathLike, *changes: str) -> Config:
 
     A file either starts from a named config, with `base = "NAME"`, or names `model.family`.
     """
-    if isinstance(source, Config):
-        return override(source, changes) if changes else source
+    config = source if isinstance(source, Config) else _named_or_read(source)
+    config = override(config, changes) if changes else config
+    losses_of(config.training), OPTIMISERS[config.training.optimiser]  # Refuses unknown names.
+    return config
+
+
+def _named_or_read(source: PathLike) -> Config:
     path, named = locate(source), named_configs()
     if str(source) in named:
-        return override(named[str(source)], changes)
+        return named[str(source)]
     if path.is_file():
-        return override(_from_file(path, named), changes)
+        return _from_file(path, named)
     if path.suffix or "/" in str(path):
         raise InputError(f"the config file {path} does not exist.\nCheck the path.")
     raise unknown_name("config", str(source), named)

@@ -20,7 +20,7 @@ from pear_jax.progress import track
 from pear_jax.runs.config import Forecast, Stage
 from pear_jax.runs.run import Run
 from pear_jax.training.augmentation import Symmetries
-from pear_jax.training.losses import channel_losses, channel_weights
+from pear_jax.training.losses import channel_losses, channel_weights, losses_of
 from pear_jax.training.tasks.interface import Batch, Task
 
 _FIT_FIELDS = 2048
@@ -32,7 +32,9 @@ _FIT_TURNS = 8
 def refuse_forecast_settings(run: Run) -> None:
     """Only forecasts use these, and a setting that does nothing would mislead."""
     forecast, recipe = run.config.forecast, run.config.training
-    rolls_or_draws = any(s.rollout > 1 or (s.loss or recipe.loss) == "crps" for s in recipe.stages)
+    rolls_or_draws = any(stage.rollout > 1 for stage in recipe.stages) or any(
+        loss.ensemble for loss in losses_of(recipe).values()
+    )
     if rolls_or_draws or forecast != Forecast(step=forecast.step):
         raise InputError(
             f"the {run.config.model.task} task has no history, increments, forcings, noise, "

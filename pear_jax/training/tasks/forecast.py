@@ -15,7 +15,7 @@ from pear_jax.grids.rotation import rotate
 from pear_jax.runs.config import Stage
 from pear_jax.runs.run import Run
 from pear_jax.training.augmentation import Symmetries
-from pear_jax.training.losses import SPECTRAL_LOSSES, channel_losses, channel_weights
+from pear_jax.training.losses import LOSSES, channel_losses, channel_weights, losses_of
 from pear_jax.training.tasks.interface import Batch, Task
 
 
@@ -30,14 +30,18 @@ class ForecastTask(Task):
         super().__init__(run)
         self.stepper = stepper_for(run)
         self.history = run.config.forecast.history
-        training = run.config.training
-        self.loss_names = {stage.loss or training.loss for stage in training.stages}
-        if "crps" in self.loss_names and not run.config.forecast.noise:
-            raise InputError("the crps loss needs members that differ.\nSet forecast.noise=8.")
+        losses = losses_of(run.config.training)
+        self.loss_names = set(losses)
+        for name, loss in losses.items():
+            if loss.ensemble and not run.config.forecast.noise:
+                raise InputError(
+                    f"the {name} loss needs members that differ.\nSet forecast.noise=8."
+                )
 
     def cell_blocks(self) -> int:
         config = self.run.config
-        if self.loss_names & set(SPECTRAL_LOSSES) or "rotations" in config.training.augment:
+        pointwise = all(LOSSES[name].pointwise for name in self.loss_names)
+        if not pointwise or "rotations" in config.training.augment:
             return 1
         return config.model.cell_blocks(self.run.data.grid)
 
@@ -71,7 +75,7 @@ class ForecastTask(Task):
         batch = batch | {"states": self.run.statistics.normalise(batch["states"])}
         if training and "rotations" in recipe.augment:
             batch = jax.vmap(self._turned)(batch, keys)
-        members = recipe.members if stage.loss == "crps" else 1
+        members = recipe.members if LOSSES[stage.loss or recipe.loss].ensemble else 1
         keys = jax.vmap(lambda key: jax.random.split(key, members))(keys).ravel()
         targets = batch["states"][:, self.history :]
         inputs = {

@@ -1,0 +1,44 @@
+"""Checks of a model of the user's own, made before any slow work."""
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+
+from pear_jax.errors import InputError
+from pear_jax.forecasting.stepper import stepper_for
+from pear_jax.runs.run import Run
+from pear_jax.runs.settings import check_recordable
+from pear_jax.runs.weights import shapes_of
+
+
+def check_model(run: Run) -> None:
+    """Refuse a config that a run cannot record, or a network that gives the wrong shapes."""
+    if not run.users_classes:
+        run.abstract_model()
+        return
+    check_recordable(run.config.model)
+    model = run.abstract_model()
+    if not isinstance(model, nnx.Module):
+        raise InputError(
+            f"{type(run.config.model).__name__}.build returns a {type(model).__name__}.\n"
+            "Return a flax.nnx.Module; flax.nnx.bridge.ToNNX wraps a Linen one."
+        )
+    if run.config.model.task == "forecast":
+        jax.eval_shape(lambda: _one_step(run, nnx.clone(model)))
+
+
+def check_trainable(run: Run) -> None:
+    """Refuse state that our step would leave as it started."""
+    if run.users_classes and (statistics := shapes_of(run.abstract_model(), nnx.BatchStat)):
+        raise InputError(
+            f"the model keeps batch statistics ({min(statistics)}), which would make its results "
+            "depend on how a batch is spread over devices.\n"
+            "Use nnx.LayerNorm or nnx.GroupNorm, or train it in a loop of your own."
+        )
+
+
+def _one_step(run: Run, model: nnx.Module) -> None:
+    cells = run.data.grid.size
+    history = jnp.zeros((2, run.config.forecast.history, run.data.fields.size, cells))
+    forcings, keys = jnp.zeros((2, run.forcings.size, cells)), jax.random.split(jax.random.key(0))
+    stepper_for(run)(model, history, forcings, keys, training=True)
