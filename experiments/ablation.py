@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from experiments import contest
+from experiments import equal_budgets
 from experiments.entries import train_all
 from pear_jax.cli.terminal import run_command
 from pear_jax.data.store import Store
@@ -66,14 +66,14 @@ def main(
     """
     check_output(out / "results", overwrite)
     configs = {
-        name: contest.with_samples(override(variant(name), set), samples) for name in variants
+        name: equal_budgets.with_samples(override(variant(name), set), samples) for name in variants
     }
     store = Store.open(data) if data else default_store(variant("reference").grid)
     entries = [(config, store.path, out / "runs" / name) for name, config in configs.items()]
     runs = train_all(entries, workers, train=train, valid=valid, overwrite=overwrite)
-    scores = contest.score(runs, [store], lead, every)
+    scores = equal_budgets.score(runs, [store], lead, every)
     with staged_output(out / "results", overwrite) as folder:
-        contest.publish(scores, runs, folder)
+        equal_budgets.publish(scores, runs, folder)
 
 
 def variant(name: str) -> Config:

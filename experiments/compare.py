@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from experiments import contest
+from experiments import equal_budgets
 from experiments.entries import train_all
 from pear_jax.cli.terminal import run_command
 from pear_jax.data.store import Store
@@ -16,7 +16,7 @@ from pear_jax.data.store_writer import write_store
 from pear_jax.grids import Grid, HealpixGrid, LatLonGrid, parse_grid
 from pear_jax.grids.regrid import regridder
 from pear_jax.progress import track
-from pear_jax.reports.style import figure, pens
+from pear_jax.reports.style import figure, line_styles
 from pear_jax.simulation.simulator import default_store
 from pear_jax.storage.outputs import check_output, staged_output
 from pear_jax.training.configs import load_config
@@ -59,7 +59,9 @@ def main(
         overwrite: Replace what an earlier comparison left in the folder.
     """
     check_output(out / "results", overwrite)
-    configs = {Path(m).stem: contest.with_samples(load_config(m, *set), samples) for m in models}
+    configs = {
+        Path(m).stem: equal_budgets.with_samples(load_config(m, *set), samples) for m in models
+    }
     source = Store.open(data) if data else default_store(_like(HealpixGrid(nside)), _SIMULATED_DAYS)
     if isinstance(source.grid, HealpixGrid):
         _log.warning("latitude-longitude models are regridded twice, which adds to their error.")
@@ -72,27 +74,30 @@ def main(
         store = healpix if isinstance(parse_grid(config.grid), HealpixGrid) else latlon
         entries.append((config, store.path, out / "runs" / name))
     runs = train_all(entries, workers, train=train, valid=valid, overwrite=overwrite)
-    scores = contest.score(runs, [healpix, latlon], lead, every)
+    scores = equal_budgets.score(runs, [healpix, latlon], lead, every)
     with staged_output(out / "results", overwrite) as folder:
-        contest.publish(scores, runs, folder)
+        equal_budgets.publish(scores, runs, folder)
         draw(scores, folder / "comparison.png")
 
 
 def draw(scores: xr.Dataset, path: Path) -> None:
     """RMSE against lead for the headline fields, with the models' intervals shaded."""
-    fields, styles = contest.headline_fields(scores), pens(scores.model.values.tolist())
+    fields, styles = (
+        equal_budgets.headline_fields(scores),
+        line_styles(scores.model.values.tolist()),
+    )
     days = scores.lead_hours / 24
     with figure(3.6 * len(fields) + 1.4, 3.2) as picture:
         for axes, field in zip(np.ravel(picture.subplots(1, len(fields))), fields, strict=True):
             shown = scores.sel(field=field, region="global")
-            for model, pen in styles.items():
+            for model, style in styles.items():
                 own = shown.sel(model=model)
-                axes.plot(days, own.rmse, label=model, **pen.matplotlib())
-                if not pen.dashes:
+                axes.plot(days, own.rmse, label=model, **style.matplotlib())
+                if not style.dashes:
                     bounds = own.rmse_lower, own.rmse_upper
-                    axes.fill_between(days, *bounds, color=pen.colour, alpha=0.15, linewidth=0)
+                    axes.fill_between(days, *bounds, color=style.colour, alpha=0.15, linewidth=0)
             axes.set(xlabel="Lead (days)", ylabel=f"RMSE ({shown.units.item()})", xlim=0)
-            axes.set_title(field.replace("_", " ") + contest.simulated_mark(scores))
+            axes.set_title(field.replace("_", " ") + equal_budgets.simulated_mark(scores))
             # One model that blows up must not flatten the others.
             axes.set_ylim(
                 0, min(axes.get_ylim()[1], 1.5 * shown.rmse.sel(model="persistence").max())

@@ -11,7 +11,8 @@ import jax
 import numpy as np
 from matplotlib.ticker import LogLocator
 
-from experiments.field_space_scoring import Series, caption, first_channel, markdown, rmse, series
+from experiments.field_space_scoring import Series, caption, first_channel, rmse, series
+from experiments.tables import markdown
 from pear_jax.cli.terminal import run_command
 from pear_jax.compression.codec import Codec, field_offset
 from pear_jax.data.store import Store

@@ -1,7 +1,5 @@
 """What the Field-Space experiments share: one field's states, and tables of errors."""
 
-from collections.abc import Iterable, Sequence
-
 import numpy as np
 from jaxtyping import Float
 
@@ -35,8 +33,3 @@ def caption(run: Run) -> str:
     period = data.valid.format(data.calendar) if data.valid else ""
     mark = ", on simulated data" if data.simulated else ""
     return f"RMSE of {channel_name(data.fields.channels[0])} in {data.units[0]}, {period}{mark}:"
-
-
-def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    lines = [header, ["---", *["---:"] * (len(header) - 1)], *rows]
-    return "".join(f"| {' | '.join(line)} |\n" for line in lines)

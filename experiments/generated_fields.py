@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
-from experiments.field_space_scoring import Series, markdown, series
+from experiments.field_space_scoring import Series, series
+from experiments.tables import markdown
 from pear_jax.cli.terminal import run_command
 from pear_jax.compression.generation import generate
 from pear_jax.data.store import Store

@@ -10,10 +10,11 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from experiments.tables import markdown
 from pear_jax.cli.terminal import run_command
 from pear_jax.ingestion.ingest import ingest
 from pear_jax.reports.evaluation import write_evaluation
-from pear_jax.reports.style import figure, pens
+from pear_jax.reports.style import figure, line_styles
 from pear_jax.runs.config import Config
 from pear_jax.runs.run import Run
 from pear_jax.simulation.simulator import simulate
@@ -98,14 +99,14 @@ def table(scores: xr.Dataset) -> str:
         "Small-scale energy / truth": (share.sel(wind_level=500), ".2f"),
         "Its log error, all levels": (misfit, ".2f"),
     }
-    rows = [["Day 3, simulated", *columns], ["---", *["---:"] * len(columns)]]
+    rows = []
     for name in [*scores.source.values, "persistence", "climatology"]:
         cells = (
             format(float(values.sel(source=name)), style) if name in values.source else ""
             for values, style in columns.values()
         )
         rows.append([name, *cells])
-    return "".join(f"| {' | '.join(row)} |\n" for row in rows)
+    return markdown(["Day 3, simulated", *columns], rows)
 
 
 def draw(scores: xr.Dataset, path: Path) -> None:
@@ -114,8 +115,8 @@ def draw(scores: xr.Dataset, path: Path) -> None:
     with figure(10, 3.5) as sheet:
         errors, balance, energy = sheet.subplots(1, 3)
         lines = {}
-        for name, pen in pens([*scores.source.values, "persistence"]).items():
-            style = pen.matplotlib()
+        for name, style in line_styles([*scores.source.values, "persistence"]).items():
+            style = style.matplotlib()
             if name in rmse.model:
                 (lines[name],) = errors.plot(rmse.lead_hours / 24, rmse.sel(model=name), **style)
             if name in scores.source:

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from experiments.field_space_scoring import Series, caption, first_channel, markdown, rmse, series
+from experiments.field_space_scoring import Series, caption, first_channel, rmse, series
+from experiments.tables import markdown
 from pear_jax.cli.terminal import run_command
 from pear_jax.compression.codec import Codec
 from pear_jax.data.store import Store

@@ -1,6 +1,7 @@
 from . import grids as grids
 from . import layers as layers
 from .compression.generation import generate as generate
+from .compression.report import CompressionReport as CompressionReport
 from .compression.stores import compress as compress
 from .compression.stores import decompress as decompress
 from .compression.stores import super_resolve as super_resolve
@@ -17,11 +18,13 @@ from .forecasting.stepper import stepper_for as stepper_for
 from .forecasting.trained import TrainedPredictor as TrainedPredictor
 from .forecasting.trained import load as load
 from .ingestion.ingest import ingest as ingest
+from .ingestion.inspection import Inspection as Inspection
 from .ingestion.inspection import inspect as inspect
 from .kernels import use_backend as use_backend
 from .models.channels import ChannelsLast as ChannelsLast
 from .models.interface import ModelConfig as ModelConfig
 from .models.interface import Signature as Signature
+from .models.pear import Pear as Pear
 from .models.torch_weights import from_torch_state_dict as from_torch_state_dict
 from .quickstart import demo as demo
 from .reports.equivariance import write_equivariance as write_equivariance
@@ -31,9 +34,11 @@ from .runs.config import Execution as Execution
 from .runs.config import Forecast as Forecast
 from .runs.config import Stage as Stage
 from .runs.config import Training as Training
+from .runs.hosts import join_hosts as join_hosts
 from .runs.importing import import_checkpoint as import_checkpoint
 from .runs.run import Run as Run
 from .simulation.simulator import simulate as simulate
+from .storage.remote import RemotePath as RemotePath
 from .training.configs import load_config as load_config
 from .training.losses import Loss as Loss
 from .training.optimisers import Optimiser as Optimiser
@@ -41,6 +46,7 @@ from .training.own_loop import new_model as new_model
 from .training.own_loop import normalised_batches as normalised_batches
 from .training.own_loop import save_weights as save_weights
 from .training.own_loop import start_run as start_run
+from .training.plan import Plan as Plan
 from .training.plan import plan as plan
 from .training.session import train as train
 from .verification.evaluate import evaluate as evaluate

@@ -3,16 +3,16 @@
 Nothing in the project uses the old paths. All paths are relative to `pear_jax`.
 """
 
-import functools
 import importlib
-import inspect
 import pkgutil
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from importlib.abc import Loader
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from types import ModuleType
 from typing import Any
+
+from pear_jax.released_calls import also_by_position, also_by_released_names
 
 MOVED: dict[str, str] = {
     "data.appending": "ingestion.appending",
@@ -37,9 +37,12 @@ MOVED: dict[str, str] = {
     "verification.balance": "verification.diagnostics.balance",
     "verification.bootstrap": "verification.scores.bootstrap",
     "verification.climatology": "verification.baselines.climatology",
+    "verification.entrants": "verification.scored_models",
     "verification.equivariance": "equivariance.measure",
     "verification.maps": "verification.diagnostics.maps",
     "verification.metrics": "verification.scores.metrics",
+    "verification.notes": "verification.caveats",
+    "verification.provenance": "verification.training_data",
     "verification.ranks": "verification.diagnostics.ranks",
     "verification.ridge": "verification.baselines.ridge",
     "verification.series": "verification.diagnostics.series",
@@ -54,7 +57,9 @@ MOVED: dict[str, str] = {
 
 RENAMED: dict[str, dict[str, str]] = {
     "data.regridded_states": {"States": "data.regridded_states:RegriddedStates"},
+    "data.statistics": {"States": "data.statistics:AnyArray"},
     "data.times": {"decode_times": "data.cf_times:decode_times"},
+    "forecasting.cores.coupling": {"States": "forecasting.cores.coupling:Channels"},
     "grids.harmonics": {"harmonics": "grids.harmonics:spherical_harmonics"},
     "grids.rings": {
         "Field": "grids.zonal_waves:Field",
@@ -71,6 +76,9 @@ RENAMED: dict[str, dict[str, str]] = {
         "listed": "wording:listed",
     },
     "layers.geocyclic": {"Image": "kernels.convolution:Images"},
+    "layers.transformer": {"Stage": "layers.transformer:BlockSequence"},
+    "models.pear": {"NestedStage": "models.pear:NestedSequence"},
+    "reports.style": {"Pen": "reports.style:LineStyle", "pens": "reports.style:line_styles"},
     "retired": {
         "ATTEMPTS": "storage.clients:ATTEMPTS",
         "FIRST_PAUSE": "storage.clients:FIRST_PAUSE",
@@ -78,9 +86,20 @@ RENAMED: dict[str, dict[str, str]] = {
     },
     "verification.baselines": {
         "CLIMATOLOGY": "verification.baselines.references:CLIMATOLOGY",
-        "Normal": "verification.baselines.references:Normal",
+        "Normal": "verification.baselines.references:ClimatologyForecast",
         "PERSISTENCE": "verification.baselines.references:PERSISTENCE",
         "Persistence": "verification.baselines.references:Persistence",
+    },
+    "verification.cases": {"Contest": "verification.cases:Evaluation"},
+    "verification.caveats": {
+        "Notes": "verification.caveats:Caveats",
+        "after_scoring": "verification.caveats:check_scores",
+        "before_scoring": "verification.caveats:check_setup",
+        "logger": "verification.caveats:_log",
+    },
+    "verification.scored_models": {
+        "Entrant": "verification.scored_models:ScoredModel",
+        "enter": "verification.scored_models:scored_models",
     },
     "verification.scores": {"Scores": "verification.scores.accumulation:Scores"},
 }
@@ -103,6 +122,30 @@ KEYWORD_ONLY: dict[str, tuple[str, ...]] = {
 }
 """For a module, the classes whose keyword-only arguments a release also took by position."""
 
+RENAMED_ARGUMENTS: dict[str, tuple[str, ...]] = {
+    "reports.charts": ("Line",),
+    "reports.field_views": ("spectrum_charts", "FieldView"),
+    "reports.page": ("swatch", "legend"),
+    "reports.scorecard": ("score_table",),
+    "reports.wind_views": ("wind_views",),
+    "verification.cases": ("Evaluation",),
+    "verification.caveats": ("check_setup", "check_scores"),
+    "verification.diagnostics.balance": ("Balance",),
+    "verification.diagnostics.maps": ("Maps",),
+    "verification.diagnostics.ranks": ("Ranks",),
+    "verification.diagnostics.series": ("Drift", "PointSeries"),
+    "verification.diagnostics.spectra": ("Spectra",),
+    "verification.schedule": ("make_schedule",),
+    "verification.scores.accumulation": ("Scores",),
+    "verification.training_data": (
+        "find_period",
+        "check_calendars",
+        "training_states",
+        "find_climatology",
+    ),
+}
+"""For a module, what also takes the released names of `released_calls.ARGUMENTS`."""
+
 _PREFIX = "pear_jax."
 
 
@@ -123,7 +166,7 @@ class _Finder:
             return ModuleSpec(fullname, _Alias(MOVED[name]))
         if package in MOVED:
             return ModuleSpec(fullname, _Alias(f"{MOVED[package]}.{module}"))
-        changed = name in RENAMED or name in KEYWORD_ONLY
+        changed = name in RENAMED or name in KEYWORD_ONLY or name in RENAMED_ARGUMENTS
         if changed and (spec := PathFinder.find_spec(fullname, path)) and spec.origin:
             spec.loader = _WithReleasedNames(fullname, spec.origin)
             return spec
@@ -148,7 +191,9 @@ class _WithReleasedNames(SourceFileLoader):
         path = self.name.removeprefix(_PREFIX)
         for name in KEYWORD_ONLY.get(path, ()):
             kind = getattr(module, name)
-            kind.__init__ = _also_by_position(kind.__init__)
+            kind.__init__ = also_by_position(kind.__init__)
+        for name in RENAMED_ARGUMENTS.get(path, ()):
+            setattr(module, name, also_by_released_names(getattr(module, name)))
         names, own = RENAMED.get(path, {}), vars(module).get("__getattr__")
 
         def look_up(name: str) -> Any:
@@ -159,19 +204,3 @@ class _WithReleasedNames(SourceFileLoader):
             raise AttributeError(f"module {self.name!r} has no attribute {name!r}")
 
         vars(module)["__getattr__"] = look_up
-
-
-def _also_by_position(function: Callable[..., None]) -> Callable[..., None]:
-    """Let surplus positional arguments fill the keyword-only parameters, in their order."""
-    parameters = inspect.signature(function).parameters
-    keywords = [name for name, one in parameters.items() if one.kind is one.KEYWORD_ONLY]
-    count = len(parameters) - len(keywords)
-
-    @functools.wraps(function)
-    def call(*arguments: Any, **options: Any) -> None:
-        if len(arguments) > len(parameters):
-            return function(*arguments, **options)  # Python's own error says what is wrong.
-        surplus = dict(zip(keywords, arguments[count:], strict=False))
-        return function(*arguments[:count], **surplus, **options)
-
-    return call

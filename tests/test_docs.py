@@ -1,5 +1,7 @@
 """The manual names only what exists."""
 
+import dataclasses
+import inspect
 import re
 from pathlib import Path
 
@@ -7,6 +9,7 @@ import pytest
 
 import pear_jax
 from pear_jax.cli.main import COMMANDS
+from pear_jax.ingestion.reading import Reading, ReadingOptions
 from pear_jax.training.configs import named_configs
 
 ROOT = Path(__file__).parents[1]
@@ -36,3 +39,26 @@ def test_the_whole_public_interface_is_listed_and_loads():
         assert getattr(pear_jax, name).__name__.rpartition(".")[2] == name
         assert f"`{name}`" in listed
     assert all(f"`pear {command}`" in listed for command in COMMANDS)
+
+
+def test_what_a_public_function_takes_or_returns_is_public():
+    public = {*pear_jax.__all__, *pear_jax.grids.__all__, *pear_jax.layers.__all__}
+    for package in (pear_jax, pear_jax.grids, pear_jax.layers):
+        for name in package.__all__:
+            if inspect.isfunction(function := getattr(package, name)):
+                named = re.findall(r"pear_jax\.[\w.]+\.(\w+)", str(inspect.signature(function)))
+                assert set(named) <= public, name
+
+
+def test_help_shows_the_options_for_raw_data():
+    options = {field.name for field in dataclasses.fields(Reading)}
+    assert set(ReadingOptions.__annotations__) == options
+    readers = (
+        pear_jax.ingest,
+        pear_jax.inspect,
+        pear_jax.forecast,
+        pear_jax.TrainedPredictor.__call__,
+    )
+    for function in readers:
+        assert options <= set(inspect.signature(function).parameters)
+        assert all(f" {option}: " in function.__doc__ for option in options)

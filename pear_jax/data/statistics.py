@@ -17,7 +17,7 @@ from pear_jax.progress import progress_bar
 
 Scaling = Literal["standard", "percentile"]
 """Zero mean and unit deviation, or the 1st and 99th percentiles at 0 and 1."""
-States = TypeVar("States", np.ndarray, Array)
+AnyArray = TypeVar("AnyArray", np.ndarray, Array)
 
 _PERCENTILE_SAMPLES = 500_000
 _MOST_BLOCKS = 64
@@ -39,11 +39,11 @@ class Statistics:
         ones = np.ones(channels, np.float32)
         return cls(0 * ones, ones, ones)
 
-    def normalise(self, states: States) -> States:
+    def normalise(self, states: AnyArray) -> AnyArray:
         """Takes (..., channel, cell)."""
         return (states - self.centre[:, None]) / self.scale[:, None]
 
-    def denormalise(self, states: States) -> States:
+    def denormalise(self, states: AnyArray) -> AnyArray:
         return states * self.scale[:, None] + self.centre[:, None]
 
 

@@ -23,9 +23,9 @@ from pear_jax.progress import track
 from pear_jax.runs.checkpoints import Which
 from pear_jax.runs.run import Run
 from pear_jax.storage import PathLike
-from pear_jax.verification import caveats, provenance
-from pear_jax.verification.entrants import Entrant, enter, scored_fields
-from pear_jax.verification.notes import Notes
+from pear_jax.verification import training_data
+from pear_jax.verification.caveats import Caveats, check_training
+from pear_jax.verification.scored_models import ScoredModel, scored_fields, scored_models
 
 FORMAT_VERSION = 1
 QUARTER_TURNS = (90.0, 180.0, 270.0)
@@ -64,29 +64,29 @@ def measure_equivariance(
     predictors = [load(run, checkpoint) for run in listed]
     lead = lead or format_duration(math.lcm(*(each.step for each in predictors)))
     steps = [lead_steps(lead, each.step) for each in predictors]
-    seconds, notes = steps[0] * predictors[0].step, Notes()
+    seconds, caveats = steps[0] * predictors[0].step, Caveats()
 
     truth = RegriddedStates(store, store.grid, scored_fields(predictors, store))
-    entrants = enter(predictors, [store], truth, members=1)[: len(predictors)]
-    provenance.check_calendars(entrants, [store])
-    provenance.check_like_training(entrants, notes)
-    span = provenance.find_period(entrants, store, period, notes)
-    starts = _verifiable_starts(entrants, store, span, seconds)
+    models = scored_models(predictors, [store], truth, members=1)[: len(predictors)]
+    training_data.check_calendars(models, [store])
+    training_data.check_like_training(models, caveats)
+    span = training_data.find_period(models, store, period, caveats)
+    starts = _verifiable_starts(models, store, span, seconds)
     turned, scored = _spread(starts, samples), _spread(starts, _MOST_SKILL_STARTS)
 
     parts = []
-    for entrant, predictor, count in zip(entrants, predictors, steps, strict=True):
-        caveats.of_training(entrant, scored + seconds, notes)
+    for model, predictor, count in zip(models, predictors, steps, strict=True):
+        check_training(model, scored + seconds, caveats)
         if predictor.run.config.model.task == "hybrid" and predictor.run.statics.size:
-            notes.warn(f"Orography in the core of {entrant.name} stays put, adding to its error.")
+            caveats.warn(f"Orography in the core of {model.name} stays put, adding to its error.")
         forecasts = TurnedForecasts(predictor, count, interpolation, chunk)
-        errors = _errors(entrant, predictor, forecasts, turned, angles)
-        parts.append(errors.merge(_skill(entrant, predictor, scored, seconds), join="outer"))
+        errors = _errors(model, predictor, forecasts, turned, angles)
+        parts.append(errors.merge(_skill(model, predictor, scored, seconds), join="outer"))
         if not np.isfinite(errors["error"]).all():
-            notes.warn(f"Forecasts of {entrant.name} are not finite. Try a shorter --lead.")
+            caveats.warn(f"Forecasts of {model.name} are not finite. Try a shorter --lead.")
     coords = _field_coords(truth)
     result = xr.concat([part.reindex(field=coords["field"]) for part in parts], "model")
-    result = result.assign_coords(coords | {"model": [entrant.name for entrant in entrants]})
+    result = result.assign_coords(coords | {"model": [model.name for model in models]})
     persistence = [_squares(truth.at(t) - truth.at(t + seconds), truth.grid) for t in scored]
     result["persistence_rmse"] = "field", np.sqrt(np.mean(persistence, axis=0))
     return _summarised(result).assign_attrs(
@@ -99,7 +99,7 @@ def measure_equivariance(
         interpolation=interpolation,
         samples=turned.size,
         starts=scored.size,
-        **notes.attrs(),
+        **caveats.attrs(),
     )
 
 
@@ -112,7 +112,7 @@ def _angles(step: float) -> Float[np.ndarray, "angle"]:
 
 
 def _verifiable_starts(
-    entrants: Sequence[Entrant], store: Store, span: Period, lead: int
+    models: Sequence[ScoredModel], store: Store, span: Period, lead: int
 ) -> Starts:
     times = store.times[span.contains(store.times)]
     starts = times[np.isin(times + lead, times)]
@@ -122,8 +122,8 @@ def _verifiable_starts(
             f"{store.path} has no two times {format_duration(lead)} apart in "
             f"{span.format(store.calendar)} (it holds {held}).\nChange --period or --lead."
         )
-    for entrant in entrants:
-        starts = entrant.possible_starts(starts)
+    for model in models:
+        starts = model.possible_starts(starts)
     return starts
 
 
@@ -132,7 +132,7 @@ def _spread(starts: Starts, count: int) -> Starts:
 
 
 def _errors(
-    entrant: Entrant,
+    model: ScoredModel,
     predictor: TrainedPredictor,
     forecasts: TurnedForecasts,
     starts: Starts,
@@ -149,9 +149,9 @@ def _errors(
     rows = (
         row
         for start in starts
-        for row in forecasts.errors(entrant.inputs.read(start + earlier), start, turns)
+        for row in forecasts.errors(model.inputs.read(start + earlier), start, turns)
     )
-    found = list(track(rows, f"Turning {entrant.name}", starts.size * len(turns)))
+    found = list(track(rows, f"Turning {model.name}", starts.size * len(turns)))
     mean = np.reshape(found, (starts.size, len(turns), -1)).mean(axis=0).T
     dims = "field", "angle"
     return xr.Dataset(
@@ -163,15 +163,17 @@ def _errors(
     )
 
 
-def _skill(entrant: Entrant, predictor: TrainedPredictor, starts: Starts, lead: int) -> xr.Dataset:
+def _skill(
+    model: ScoredModel, predictor: TrainedPredictor, starts: Starts, lead: int
+) -> xr.Dataset:
     """The RMSE, and how far the forecast moves the state: standing still is equivariant too."""
-    truth, misses, changes = entrant.truth, [], []
-    for start in track(starts, f"Scoring {entrant.name}", starts.size):
-        forecast = next(entrant.forecasts(start[None], np.array([lead]), seed=0))
+    truth, misses, changes = model.truth, [], []
+    for start in track(starts, f"Scoring {model.name}", starts.size):
+        forecast = next(model.forecasts(start[None], np.array([lead]), seed=0))
         assert forecast is not None
         misses.append(_squares(forecast[0, 0] - truth.at(start + lead), truth.grid))
         changes.append(_squares(forecast[0, 0] - truth.at(start), truth.grid))
-    own = predictor.fields.positions_in(truth.fields, entrant.name)
+    own = predictor.fields.positions_in(truth.fields, model.name)
     rmse, change = np.sqrt(np.mean([misses, changes], axis=1))[:, own]
     return xr.Dataset(
         {"rmse": ("field", rmse), "change": ("field", change / predictor.run.statistics.scale)},

@@ -1,18 +1,19 @@
 """`forecast`: from a store or a raw analysis to a forecast file."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Unpack
 
 from pear_jax.forecasting.host_group import host_group
 from pear_jax.forecasting.trained import load
 from pear_jax.grids import Grid
 from pear_jax.ingestion.initial import open_states
 from pear_jax.ingestion.readers.sources import as_list
-from pear_jax.ingestion.selection import Reading
+from pear_jax.ingestion.reading import Reading, ReadingOptions, lists_reading_options
 from pear_jax.runs.checkpoints import Which
 from pear_jax.storage import Location, PathLike, check_output
 
 
+@lists_reading_options
 def forecast(
     run: PathLike,
     init: PathLike | Sequence[PathLike],
@@ -27,13 +28,12 @@ def forecast(
     checkpoint: Which = "latest",
     overwrite: bool = False,
     across_hosts: bool = False,
-    **reading: Any,
+    **reading: Unpack[ReadingOptions],
 ) -> Location:
     """Write forecasts from every time between `start` and `end` to a `.zarr` or `.nc` file.
 
-    `init` is regridded to the model's grid if it is on another. `reading` takes the options of
-    `ingest` for raw files, such as `member`. With `across_hosts`, every joined host must make
-    this call: they split the starts, and host 0 writes the file.
+    `init` is regridded to the model's grid if it is on another. With `across_hosts`, every
+    joined host must make this call: they split the starts, and host 0 writes the file.
     """
     sources = as_list(init)
     with host_group(across_hosts) as group:

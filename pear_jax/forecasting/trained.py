@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from pear_jax.forecasting.starts import choose_starts, lead_steps
 from pear_jax.forecasting.stepper import Forcing, History, State, appended, stepper_for
 from pear_jax.grids import Grid, parse_grid
 from pear_jax.ingestion.initial import InitialStates, dataset_states
-from pear_jax.ingestion.selection import Reading
+from pear_jax.ingestion.reading import Reading, ReadingOptions, lists_reading_options
 from pear_jax.runs.checkpoints import Which
 from pear_jax.runs.compilation import enable_compilation_cache
 from pear_jax.runs.likeness import check_windows, doubts_about, trained_on_daily_means
@@ -60,6 +60,7 @@ class TrainedPredictor(Predictor):
     def identity(self) -> list[object]:
         return [*super().identity(), *map(np.asarray, weights_of(self.model).values())]
 
+    @lists_reading_options
     def __call__(
         self,
         states: xr.Dataset,
@@ -70,7 +71,7 @@ class TrainedPredictor(Predictor):
         grid: str | float | Grid | None = None,
         members: int | None = None,
         seed: int = 0,
-        **reading: Any,
+        **reading: Unpack[ReadingOptions],
     ) -> xr.Dataset:
         """Forecast in memory from a dataset, which is read as `ingest` reads a file.
 

@@ -22,7 +22,8 @@ from pear_jax.ingestion.messages import Notices
 from pear_jax.ingestion.pieces import Track, piece_of, read_for, tracks_of
 from pear_jax.ingestion.readers.blocks import forget_blocks
 from pear_jax.ingestion.readers.scratch import scratch_array
-from pear_jax.ingestion.selection import Reading, Selection, source_channel
+from pear_jax.ingestion.reading import Reading
+from pear_jax.ingestion.selection import Selection, source_channel
 from pear_jax.ingestion.timelines import Timeline, common_calendar, time_of_undated
 from pear_jax.ingestion.workers.dispatch import Workers
 from pear_jax.ingestion.workers.tasks import Job

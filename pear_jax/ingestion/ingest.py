@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
-from typing import Any, overload
+from typing import Any, Unpack, overload
 
 import numpy as np
 
@@ -14,9 +14,9 @@ from pear_jax.grids.regrid import Method
 from pear_jax.ingestion import appending, sizes
 from pear_jax.ingestion.destination import Destination
 from pear_jax.ingestion.readers.sources import as_list
+from pear_jax.ingestion.reading import Reading, ReadingOptions, lists_reading_options
 from pear_jax.ingestion.request import Request
 from pear_jax.ingestion.sampling import Sampling
-from pear_jax.ingestion.selection import Reading
 from pear_jax.ingestion.survey import Survey
 from pear_jax.ingestion.workers.cluster import connected
 from pear_jax.ingestion.workers.dispatch import Workers
@@ -30,12 +30,34 @@ Grids = Grid | str | Sequence[Grid | str] | None
 _log = logging.getLogger(__name__)
 
 
-@overload
-def ingest(sources: Sources, out: PathLike, grid: Grids = None, **options: Any) -> Store: ...
+class _Options(ReadingOptions, total=False):
+    """The keyword arguments of `ingest`, which its two forms share."""
+
+    variables: Sequence[str] | None
+    levels: Sequence[float] | None
+    method: Method | None
+    period: str | None
+    preset: str | None
+    every: str | None
+    daily_mean: bool
+    append: bool
+    overwrite: bool
+    workers: int | None
+    scheduler: str | None
+
+
 @overload
 def ingest(
-    sources: Sources, out: list[Any] | tuple[Any, ...], grid: Grids = None, **options: Any
+    sources: Sources, out: PathLike, grid: Grids = None, **options: Unpack[_Options]
+) -> Store: ...
+@overload
+def ingest(
+    sources: Sources,
+    out: list[Any] | tuple[Any, ...],
+    grid: Grids = None,
+    **options: Unpack[_Options],
 ) -> list[Store]: ...
+@lists_reading_options
 def ingest(
     sources: Sources,
     out: PathLike | Sequence[PathLike],
@@ -52,7 +74,7 @@ def ingest(
     overwrite: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
-    **reading: Any,
+    **reading: Unpack[ReadingOptions],
 ) -> Store | list[Store]:
     """Regrid files, folders, globs or URLs into a store. The options are those of `pear ingest`.
 

@@ -23,7 +23,8 @@ from pear_jax.ingestion.readers.addresses import holds_store, locate_source
 from pear_jax.ingestion.readers.renaming import check_found, passed_through
 from pear_jax.ingestion.readers.series import Contents
 from pear_jax.ingestion.readers.sources import open_sources
-from pear_jax.ingestion.selection import Reading, select_fields
+from pear_jax.ingestion.reading import Reading
+from pear_jax.ingestion.selection import select_fields
 from pear_jax.ingestion.windows import Windowing
 from pear_jax.storage import PathLike
 

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import Any
+from typing import Unpack
 
 from pear_jax.data.times import Period, format_duration, format_time, usual_step
 from pear_jax.data.variables import in_table_order
@@ -17,8 +17,9 @@ from pear_jax.ingestion.messages import collecting_skips, report_passed_over
 from pear_jax.ingestion.readers.renaming import check_found
 from pear_jax.ingestion.readers.series import Contents, Series
 from pear_jax.ingestion.readers.sources import as_list, open_sources
+from pear_jax.ingestion.reading import Reading, ReadingOptions, lists_reading_options
 from pear_jax.ingestion.scanning import Scan, times_or_zero
-from pear_jax.ingestion.selection import Reading, select
+from pear_jax.ingestion.selection import select
 from pear_jax.ingestion.time_faults import lacking_times, uneven_steps
 from pear_jax.ingestion.timelines import all_times, common_calendar, time_of_undated
 from pear_jax.ingestion.windows import Windowing, describe_windows, inspect_windows
@@ -45,12 +46,15 @@ class Inspection:
         return "\n".join([*self.summary, "", *flags])
 
 
+@lists_reading_options
 def inspect(
-    sources: PathLike | Sequence[PathLike], everything: bool = False, **options: Any
+    sources: PathLike | Sequence[PathLike],
+    everything: bool = False,
+    **options: Unpack[ReadingOptions],
 ) -> Inspection:
-    """Values are read for the first 4 GB of times, or with `everything` for all.
+    """Describe raw files, a store or a run, and flag what looks wrong.
 
-    `options` are those of `ingest` for raw files, such as `order`.
+    Values are read for the first 4 GB of times, or with `everything` for all.
     """
     reading = Reading(**options)
     if not as_list(sources):

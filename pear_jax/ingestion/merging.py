@@ -19,7 +19,8 @@ from pear_jax.ingestion.messages import Notices, sources_of
 from pear_jax.ingestion.pieces import Piece
 from pear_jax.ingestion.readers.layouts import Layout
 from pear_jax.ingestion.readers.series import Series
-from pear_jax.ingestion.selection import HUMIDITY, HUMIDITY_SOURCES, Reading
+from pear_jax.ingestion.reading import Reading
+from pear_jax.ingestion.selection import HUMIDITY, HUMIDITY_SOURCES
 from pear_jax.ingestion.timelines import Timeline
 
 _AGREEMENT = 1e-4

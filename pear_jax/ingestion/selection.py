@@ -1,10 +1,9 @@
 """Choosing the variables and levels of a store from what the files hold."""
 
 import logging
-import math
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from pear_jax.data.fields import Channel, Fields
 from pear_jax.data.times import format_duration, parse_duration
@@ -17,50 +16,17 @@ from pear_jax.data.variables import (
     split_level,
     typed_level,
 )
-from pear_jax.errors import InputError, unknown_name
-from pear_jax.grids import Order
+from pear_jax.errors import InputError
 from pear_jax.ingestion.levels import choose_levels, lacks_levels, single_levels
 from pear_jax.ingestion.messages import report_skipped, sources_of
-from pear_jax.ingestion.readers.renaming import check_names
 from pear_jax.ingestion.readers.series import Contents, Series
+from pear_jax.ingestion.reading import Reading
 from pear_jax.ingestion.windows import UnevenWindowsError, Windowing, with_even_windows
 from pear_jax.wording import listed
 
 HUMIDITY, HUMIDITY_SOURCES = "specific_humidity", ("relative_humidity", "temperature")
 
 _log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class Reading:
-    """What a file leaves open, and only the user can settle."""
-
-    member: int | None = None
-    order: Order | None = None
-    fill: str | float | None = None
-    """`nearest`, `mean`, or a number."""
-    time: str | None = None
-    """Of fields that state none."""
-    forecast_step: str | None = None
-    units: Mapping[str, str] = field(default_factory=dict)
-    """By variable, in place of what the file states."""
-    credentials: bool = field(default=False, repr=False)
-    """Read buckets with the provider's usual credentials. It has no bearing on the values."""
-    rename: Mapping[str, str] = field(default_factory=dict, repr=False)
-    """What variables are, by their names in the files. A store records it among its attributes."""
-
-    def __post_init__(self) -> None:
-        check_names(self.rename)
-        if self.order not in (None, *Order):
-            raise unknown_name("order", str(self.order), Order)
-        if self.fill not in (None, "nearest", "mean"):
-            try:
-                number = float(str(self.fill))
-            except ValueError:
-                number = math.nan
-            if not math.isfinite(number):
-                raise InputError(f"--fill is {self.fill}.\nUse nearest, mean or a number.")
-            object.__setattr__(self, "fill", number)
 
 
 @dataclass(frozen=True)

@@ -20,9 +20,10 @@ from pear_jax.ingestion.messages import report_passed_over, report_skipped
 from pear_jax.ingestion.readers.renaming import check_found, passed_through
 from pear_jax.ingestion.readers.series import Contents
 from pear_jax.ingestion.readers.sources import add_sources, check_has_fields, list_sources
+from pear_jax.ingestion.reading import Reading
 from pear_jax.ingestion.request import Request
 from pear_jax.ingestion.sampling import choose_times
-from pear_jax.ingestion.selection import Reading, Selection, select
+from pear_jax.ingestion.selection import Selection, select
 from pear_jax.ingestion.unlisted_variables import without_unusable_extras
 from pear_jax.ingestion.windows import Windowing, is_reworked, misfit
 from pear_jax.storage import Location

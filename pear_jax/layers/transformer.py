@@ -143,7 +143,7 @@ def drop_samples(x: Tokens, rate: float, key: PRNGKeyArray) -> Tokens:
     return jnp.where(kept, x / (1 - rate), 0)
 
 
-class Stage(nnx.Module):
+class BlockSequence(nnx.Module):
     """Blocks in sequence, each called as `block(x, key)`."""
 
     def __init__(self, blocks: Sequence[nnx.Module]) -> None:

@@ -22,7 +22,7 @@ from pear_jax.layers.ring_convolution import (
     from_rings,
     to_rings,
 )
-from pear_jax.layers.transformer import Stage
+from pear_jax.layers.transformer import BlockSequence
 from pear_jax.models.channels import split_channels, stack_channels
 from pear_jax.models.interface import ModelConfig, Signature, Surface, Upper
 
@@ -79,8 +79,8 @@ class Scale(nnx.Module):
     ) -> None:
         inputs, outputs = channels
         self.down = RingEmbedding(grid, tokens, inputs, fields, width, rngs=rngs)
-        self.encoder = Stage([RingBlock(tokens, width, rngs=rngs) for _ in range(depth)])
-        self.decoder = Stage([RingBlock(tokens, width, rngs=rngs) for _ in range(depth)])
+        self.encoder = BlockSequence([RingBlock(tokens, width, rngs=rngs) for _ in range(depth)])
+        self.decoder = BlockSequence([RingBlock(tokens, width, rngs=rngs) for _ in range(depth)])
         self.up = RingRecovery(grid, tokens, width, min(outputs, fields), outputs, rngs=rngs)
 
 

@@ -15,7 +15,7 @@ from pear_jax.layers.elementary import small_normal
 from pear_jax.layers.healpix_convolution import ConvNextBlock, HealpixConvolution
 from pear_jax.layers.patches import PatchEmbedding
 from pear_jax.layers.permutation import gather_tokens
-from pear_jax.layers.transformer import Block, Stage
+from pear_jax.layers.transformer import Block, BlockSequence
 from pear_jax.models.interface import Signature
 from pear_jax.models.pear import Pear, PearConfig, Tokens
 
@@ -63,7 +63,7 @@ class IsolatitudeConfig(PearConfig):
             block = Block(width, heads, windows, None, rngs=rngs)
             local = self._convolution(width, rngs)
             blocks.append(block if local is None else ConvolvedBlock(local, block))
-        return Stage(blocks)
+        return BlockSequence(blocks)
 
     def _convolution(self, width: int, rngs: nnx.Rngs) -> nnx.Module | None:
         if self.convolution == "none":

@@ -14,7 +14,7 @@ from pear_jax.grids import Grid, LatLonGrid
 from pear_jax.kernels.convolution import Images
 from pear_jax.layers.elementary import LayerNorm, Linear, gelu
 from pear_jax.layers.geocyclic import Convolution, Padding, coarsen, refine, truncated_normal
-from pear_jax.layers.transformer import Stage
+from pear_jax.layers.transformer import BlockSequence
 from pear_jax.models.cell_features import from_cell_features, to_cell_features
 from pear_jax.models.interface import ModelConfig, Signature, Surface, Upper
 
@@ -143,7 +143,7 @@ class Kai(nnx.Module):
         self.stem = Separable(signature.channels_in, widths[0], padding, rngs)
         self.stem_norm = LayerNorm(widths[0], epsilon=_EPSILON)
         self.stages = nnx.List(
-            Stage([InceptionBlock(config, width, padding, rngs) for _ in range(depth)])
+            BlockSequence([InceptionBlock(config, width, padding, rngs) for _ in range(depth)])
             for width, depth in zip(widths, config.depths, strict=True)
         )
         self.norms = nnx.List(LayerNorm(width, epsilon=_EPSILON) for width in widths[:-1])

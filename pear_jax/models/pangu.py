@@ -15,7 +15,7 @@ from pear_jax.errors import InputError
 from pear_jax.grids import LatLonGrid
 from pear_jax.layers.latlon_windows import EarthBias, LatLonWindows, Shape, from_tiles, to_tiles
 from pear_jax.layers.patches import Downsample, Upsample
-from pear_jax.layers.transformer import Block, Stage
+from pear_jax.layers.transformer import Block, BlockSequence
 from pear_jax.models.interface import ModelConfig, Signature, Surface, Upper
 from pear_jax.models.patched import PatchedModel, check_sizes
 
@@ -59,7 +59,7 @@ class PanguConfig(ModelConfig):
         rates = np.linspace(0, self.drop_rate, outer + half).tolist()
         return [rates[:before], (2 * rates[outer:])[:inside], rates[:after]]
 
-    def stage(self, shape: Shape, scale: int, rates: list[float], rngs: nnx.Rngs) -> Stage:
+    def stage(self, shape: Shape, scale: int, rates: list[float], rngs: nnx.Rngs) -> BlockSequence:
         window = (min(self.window[0], shape[0]), *self.window[1:])
         width, heads = scale * self.width, scale * self.heads
         blocks = []
@@ -69,7 +69,7 @@ class PanguConfig(ModelConfig):
             blocks.append(
                 Block(width, heads, windows, bias, pre_norm=True, drop_rate=rate, rngs=rngs)
             )
-        return Stage(blocks)
+        return BlockSequence(blocks)
 
 
 class Pangu(PatchedModel):

@@ -12,7 +12,7 @@ from pear_jax.grids import Grid, HealpixGrid
 from pear_jax.grids.windows import WindowGrid
 from pear_jax.layers.elementary import LayerNorm
 from pear_jax.layers.patches import Downsample, Upsample
-from pear_jax.layers.transformer import Block, SharedBias, Stage
+from pear_jax.layers.transformer import Block, BlockSequence, SharedBias
 from pear_jax.layers.windows import NestedWindows, from_window_order, to_window_order
 from pear_jax.models.interface import ModelConfig, Signature, Surface, Upper
 from pear_jax.models.patched import PatchedModel, Tokens, check_sizes
@@ -87,10 +87,10 @@ class PearConfig(HealpixUConfig):
             )
             for index in range(depth)
         ]
-        return NestedStage(blocks, windows)
+        return NestedSequence(blocks, windows)
 
 
-class NestedStage(Stage):
+class NestedSequence(BlockSequence):
     """Blocks in sequence, on tokens that are put in window order once for all of them."""
 
     def __init__(self, blocks: list[Block], windows: WindowGrid) -> None:

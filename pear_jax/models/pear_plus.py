@@ -12,7 +12,7 @@ from pear_jax.grids.windows import WindowGrid
 from pear_jax.layers.elementary import LayerNorm, Linear, fan_in_normal
 from pear_jax.layers.local_mixing import LocalMlp
 from pear_jax.layers.patches import merge_children, split_children
-from pear_jax.layers.transformer import SharedBias, Stage, WindowAttention
+from pear_jax.layers.transformer import BlockSequence, SharedBias, WindowAttention
 from pear_jax.layers.windows import NestedWindows
 from pear_jax.models.cell_features import from_cell_features, to_cell_features
 from pear_jax.models.interface import Signature, Surface, Upper
@@ -47,8 +47,10 @@ class PearPlusConfig(HealpixUConfig):
         _, coarse = self.token_grids(grid)
         return min(super().cell_blocks(grid), coarse.size // block_size(coarse))
 
-    def stage(self, grid: HealpixGrid, scale: int, depth: int, rngs: nnx.Rngs) -> Stage:
-        return Stage([LocalBlock(self, grid, scale, i % 2 == 1, rngs) for i in range(depth)])
+    def stage(self, grid: HealpixGrid, scale: int, depth: int, rngs: nnx.Rngs) -> BlockSequence:
+        return BlockSequence(
+            [LocalBlock(self, grid, scale, i % 2 == 1, rngs) for i in range(depth)]
+        )
 
 
 class LocalBlock(nnx.Module):

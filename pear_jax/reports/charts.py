@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from pear_jax.reports.page import Html, tag
-from pear_jax.reports.style import Pen, number
+from pear_jax.reports.style import LineStyle, number
 
 _WIDTH, _HEIGHT = 290, 205
 _LEFT, _RIGHT, _TOP, _BOTTOM = 48, 282, 8, 170
@@ -20,7 +20,7 @@ class Line:
     """Points that are not finite are left out. `band` holds a lower and an upper bound."""
 
     name: str
-    pen: Pen
+    style: LineStyle
     x: Float[np.ndarray, "point"]
     y: Float[np.ndarray, "point"]
     band: tuple[Float[np.ndarray, "point"], Float[np.ndarray, "point"]] | None = None
@@ -75,7 +75,7 @@ def _drawable(values: Float[np.ndarray, "point"], axis: Axis) -> np.ndarray:
 
 
 def _marks(line: Line, mask: np.ndarray, across: "_Scale", up: "_Scale") -> list[Html]:
-    x, y, colour, marks = across(line.x[mask]), up(line.y[mask]), line.pen.colour, []
+    x, y, colour, marks = across(line.x[mask]), up(line.y[mask]), line.style.colour, []
     if line.bars:
         bars = "".join(f"M{a:.1f} {up(0):.1f}V{b:.1f}" for a, b in zip(x, y, strict=True))
         width = f"{0.9 * (across(1) - across(0)):.1f}"
@@ -88,7 +88,7 @@ def _marks(line: Line, mask: np.ndarray, across: "_Scale", up: "_Scale") -> list
                 np.r_[x[known], x[known][::-1]], np.r_[lower[known], upper[known][::-1]]
             )
             marks.append(tag("polygon", points=outline, fill=colour, class_="band"))
-    dashes = " ".join(f"{1.5 * length:g}" for length in line.pen.dashes) or None
+    dashes = " ".join(f"{1.5 * length:g}" for length in line.style.dashes) or None
     stroke = {"stroke": colour, "stroke_dasharray": dashes, "class_": "line"}
     marks.append(tag("polyline", tag("title", line.name), points=_points(x, y), **stroke))
     if x.size <= (1 if dashes else _MOST_DOTS):

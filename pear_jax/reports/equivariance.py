@@ -21,8 +21,8 @@ from pear_jax.reports.page import (
     table,
     tag,
 )
-from pear_jax.reports.style import Pen, lead_label, number, pens
-from pear_jax.reports.tables import as_text
+from pear_jax.reports.style import LineStyle, lead_label, line_styles, number
+from pear_jax.reports.tables import as_text, write_netcdf
 from pear_jax.storage import Location, PathLike, locate, staged_output
 
 _QUARTER_TURNS = [90.0, 180.0, 270.0]
@@ -38,12 +38,7 @@ def write_equivariance(
     """Write the result of `measure_equivariance` into `out`, and return the report's path."""
     with staged_output(out, overwrite, inputs) as folder:
         folder.mkdir()
-        try:
-            result.to_netcdf(folder / "equivariance.nc", engine="netcdf4")
-        except RuntimeError as error:  # How the NetCDF library reports a full disk.
-            raise OSError(
-                f"{out} could not be written ({error}).\nCheck the free space."
-            ) from error
+        write_netcdf(result, folder / "equivariance.nc")
         _write_csv(result, folder / "equivariance.csv")
         (folder / "report.html").write_text(_render(result), encoding="utf-8")
     return locate(out) / "report.html"
@@ -105,7 +100,7 @@ def _write_csv(result: xr.Dataset, path: Path) -> None:
 
 
 def _render(result: xr.Dataset) -> str:
-    attrs, colours = result.attrs, pens(result["model"].values.tolist())
+    attrs, styles = result.attrs, line_styles(result["model"].values.tolist())
     simulated = {
         "simulated": "The data is simulated. These figures say nothing about real weather.",
         "trained_on_simulated": "Some of these runs were trained on simulated data.",
@@ -141,18 +136,18 @@ def _render(result: xr.Dataset) -> str:
             "Dotted lines show the interpolation's own part: the error when the globe is turned "
             "there and back, so that only the interpolation is left. It interpolates twice, so it "
             "is an upper estimate.",
-            legend(colours),
-            _by_angle(result, colours),
+            legend(styles),
+            _by_angle(result, styles),
         ),
-        _by_level(result, colours),
+        _by_level(result, styles),
         [tag("p", text, class_="explanation") for text in attrs["notices"].splitlines()],
     )
 
 
-def _by_angle(result: xr.Dataset, colours: dict[str, Pen]) -> Content:
+def _by_angle(result: xr.Dataset, styles: dict[str, LineStyle]) -> Content:
     def charts(chosen: np.ndarray) -> Html:
         return panels(
-            _angle_chart(result.isel(field=index), colours) for index in np.flatnonzero(chosen)
+            _angle_chart(result.isel(field=index), styles) for index in np.flatnonzero(chosen)
         )
 
     levels = result["level"].values
@@ -166,25 +161,32 @@ def _by_angle(result: xr.Dataset, colours: dict[str, Pen]) -> Content:
     ]
 
 
-def _angle_chart(field: xr.Dataset, colours: dict[str, Pen]) -> Html:
+def _angle_chart(field: xr.Dataset, styles: dict[str, LineStyle]) -> Html:
     angles = np.append(field["angle"].values, 360)
     lines = [
-        Line(name, Pen(pen.colour, dashes or pen.dashes), angles, np.resize(values, angles.size))
+        Line(
+            name,
+            LineStyle(style.colour, dashes or style.dashes),
+            angles,
+            np.resize(values, angles.size),
+        )
         for measure, dashes in (("error", ()), ("interpolation_error", (1, 2)))
-        for (name, pen), values in zip(colours.items(), field[measure].values, strict=True)
+        for (name, style), values in zip(styles.items(), field[measure].values, strict=True)
     ]
     return chart(field["field"].item(), lines, _ANGLE, _FROM_ZERO)
 
 
-def _by_level(result: xr.Dataset, colours: dict[str, Pen]) -> Content:
+def _by_level(result: xr.Dataset, styles: dict[str, LineStyle]) -> Content:
     upper = [item for item in _variables(result) if item[1]["level"].notnull().all()]
     if not upper:
         return None
-    colours = colours | pens(["persistence"])
+    styles = colours | line_styles(["persistence"])
 
     def against_level(name: str, fields: xr.Dataset, rows: Iterable[np.ndarray], unit: str) -> Html:
         levels = fields["level"].values
-        lines = [Line(*pen, levels, row) for pen, row in zip(colours.items(), rows, strict=False)]
+        lines = [
+            Line(*named, levels, row) for named, row in zip(styles.items(), rows, strict=False)
+        ]
         return chart(name, lines, _LEVEL, Axis(unit, include=(0,)))
 
     errors, misses = [], []
@@ -195,7 +197,7 @@ def _by_level(result: xr.Dataset, colours: dict[str, Pen]) -> Content:
     return section(
         "Against level",
         None,
-        legend(colours),
+        legend(styles),
         tag("h3", "Peak error over all angles"),
         panels(errors),
         tag("h3", "RMSE"),

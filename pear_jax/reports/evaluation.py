@@ -78,7 +78,7 @@ def render_report(scores: xr.Dataset) -> str:
     scores = scores.assign_coords(
         units=("field", list(map(style.units_label, scores["units"].values)))
     )
-    pens = style.pens([*names, "truth"])
+    styles = style.line_styles([*names, "truth"])
     own = [name for name, role in zip(names, scores["role"].values, strict=True) if role == "model"]
     subject = f"{len(own)} models" if len(own) > 3 else ", ".join(own) or "the baselines"
     return page(
@@ -100,21 +100,21 @@ def render_report(scores: xr.Dataset) -> str:
                 "Scored on": f"{attrs['grid']}, weighted by area",
             }
         ),
-        _headlines(scores, pens),
+        _headlines(scores, styles),
         scorecard(scores),
-        _fields(scores, pens),
-        wind_views(scores, pens),
-        _method(scores, pens),
+        _fields(scores, styles),
+        wind_views(scores, styles),
+        _method(scores, styles),
     )
 
 
-def _headlines(scores: xr.Dataset, pens: Mapping[str, style.Pen]) -> Content:
+def _headlines(scores: xr.Dataset, styles: Mapping[str, style.LineStyle]) -> Content:
     fields = (scores.isel(field=index) for index in headline_fields(scores))
     tables = (
         tag(
             "div",
             tag("h3", str(field["field"].values), " ", tag("small", str(field["units"].values))),
-            score_table(field, "rmse", pens, 4),
+            score_table(field, "rmse", styles, 4),
         )
         for field in fields
     )
@@ -125,29 +125,29 @@ def _headlines(scores: xr.Dataset, pens: Mapping[str, style.Pen]) -> Content:
     )
 
 
-def _fields(scores: xr.Dataset, pens: Mapping[str, style.Pen]) -> Content:
+def _fields(scores: xr.Dataset, styles: Mapping[str, style.LineStyle]) -> Content:
     mapped = mapped_fields(scores)
     names, chosen = scores["field"].values.tolist(), headline_fields(scores)[0]
     suffix = " (with maps)" if len(mapped) < len(names) else ""
     options = {index: name + suffix * (name in mapped) for index, name in enumerate(names)}
     views = (
-        choice("field", index, FieldView(scores.isel(field=index), pens).render(), chosen=chosen)
+        choice("field", index, FieldView(scores.isel(field=index), styles).render(), chosen=chosen)
         for index in options
     )
     return tag(
         "section",
         outlines(coasts=not scores.attrs["simulated"]) if mapped else None,
-        tag("div", chooser("field", "Field", options, chosen), legend(pens), class_="bar"),
+        tag("div", chooser("field", "Field", options, chosen), legend(styles), class_="bar"),
         views,
         id="fields",
     )
 
 
-def _method(scores: xr.Dataset, pens: Mapping[str, style.Pen]) -> Content:
+def _method(scores: xr.Dataset, styles: Mapping[str, style.LineStyle]) -> Content:
     columns = ("model", "model_grid", "step_hours", "members", "trained")
     rows = [
         [
-            swatch(name, pens[name]),
+            swatch(name, styles[name]),
             grid,
             style.lead_label(step),
             str(members),

@@ -10,7 +10,7 @@ from pear_jax.reports.charts import Axis, Line, chart
 from pear_jax.reports.map_views import map_views, mapped_fields
 from pear_jax.reports.page import Content, Html, panels, tag
 from pear_jax.reports.scorecard import score_table
-from pear_jax.reports.style import Pen, lead_label
+from pear_jax.reports.style import LineStyle, lead_label
 
 _RUNAWAY = 1.7
 """Axes end at this many times the largest error of the reference forecasts."""
@@ -20,7 +20,7 @@ def part(title: str, explanation: str, *content: Content) -> list[Html]:
     return [tag("h3", title), tag("p", explanation, class_="explanation"), tag("div", content)]
 
 
-def spectrum_charts(spectra: xr.DataArray, pens: Mapping[str, Pen], label: str) -> Html:
+def spectrum_charts(spectra: xr.DataArray, styles: Mapping[str, LineStyle], label: str) -> Html:
     """A chart for each detail lead, of an array by source, lead and degree."""
     spectra = spectra.transpose("source", "detail_hours", "degree")
     values, degrees = spectra.values[..., 1:], spectra["degree"].values[1:]
@@ -35,7 +35,7 @@ def spectrum_charts(spectra: xr.DataArray, pens: Mapping[str, Pen], label: str) 
         chart(
             f"After {lead_label(hours)}",
             [
-                Line(name, pens[name], degrees, own)
+                Line(name, styles[name], degrees, own)
                 for name, own in zip(names, at_lead, strict=True)
             ],
             Axis("spherical harmonic degree", log=True),
@@ -51,7 +51,7 @@ def spectrum_charts(spectra: xr.DataArray, pens: Mapping[str, Pen], label: str) 
 class FieldView:
     scores: xr.Dataset
     """Of one field."""
-    pens: Mapping[str, Pen]
+    styles: Mapping[str, LineStyle]
 
     @property
     def name(self) -> str:
@@ -84,7 +84,7 @@ class FieldView:
                 self._curves("Bias", "bias", self._signed_axis()),
             ),
             tag("h3", "RMSE ", tag("small", self.units)),
-            score_table(self.scores, "rmse", self.pens, 9),
+            score_table(self.scores, "rmse", self.styles, 9),
         )
 
     def _regions(self) -> Content:
@@ -136,7 +136,7 @@ class FieldView:
             ),
             panels(histograms),
             tag("h3", "CRPS ", tag("small", self.units)),
-            score_table(self.scores, "crps", self.pens, 9),
+            score_table(self.scores, "crps", self.styles, 9),
         )
 
     def _maps(self) -> Content:
@@ -156,7 +156,7 @@ class FieldView:
         return part(
             "Power spectrum",
             "A forecast that falls below the truth at high degrees is blurred; one above is noisy.",
-            spectrum_charts(self.scores["power"], self.pens, squared),
+            spectrum_charts(self.scores["power"], self.styles, squared),
         )
 
     def _series(self) -> Content:
@@ -189,7 +189,11 @@ class FieldView:
         banded = (self.scores["role"].values != "reference") & (region == 0)
         lines = [
             Line(
-                name, self.pens[name], leads, values[i], (lower[i], upper[i]) if banded[i] else None
+                name,
+                self.styles[name],
+                leads,
+                values[i],
+                (lower[i], upper[i]) if banded[i] else None,
             )
             for i, name in enumerate(self.scores["model"].values.tolist())
         ]
@@ -198,7 +202,7 @@ class FieldView:
     def _lines(self, array: xr.DataArray, x: np.ndarray, bars: bool = False) -> list[Line]:
         """A line for each entry of the first dimension."""
         rows = zip(array[array.dims[0]].values.tolist(), array.values, strict=True)
-        return [Line(name, self.pens[name], x, y, bars=bars) for name, y in rows]
+        return [Line(name, self.styles[name], x, y, bars=bars) for name, y in rows]
 
     def _lead_axis(self) -> tuple[np.ndarray, Axis]:
         hours = self.scores["lead_hours"].values

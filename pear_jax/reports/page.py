@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from importlib import resources
 from typing import TYPE_CHECKING, TypeAlias
 
-from pear_jax.reports.style import Pen
+from pear_jax.reports.style import LineStyle
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -64,14 +64,14 @@ def panels(*content: Content) -> Html:
     return tag("div", content, class_="panels")
 
 
-def swatch(name: str, pen: Pen) -> Html:
-    dashes = " ".join(str(2 * length) for length in pen.dashes) or None
-    line = tag("path", d="M0 5h24", stroke=pen.colour, stroke_width=2.5, stroke_dasharray=dashes)
+def swatch(name: str, style: LineStyle) -> Html:
+    dashes = " ".join(str(2 * length) for length in style.dashes) or None
+    line = tag("path", d="M0 5h24", stroke=style.colour, stroke_width=2.5, stroke_dasharray=dashes)
     return tag("span", tag("svg", line, width=24, height=10), name, class_="swatch")
 
 
-def legend(pens: Mapping[str, Pen]) -> Html:
-    return tag("div", (swatch(name, pen) for name, pen in pens.items()), class_="legend")
+def legend(styles: Mapping[str, LineStyle]) -> Html:
+    return tag("div", (swatch(name, style) for name, style in styles.items()), class_="legend")
 
 
 def chooser(group: str, label: str, options: Mapping[int, str], chosen: int = 0) -> Html:

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pear_jax.reports.page import Content, Html, choice, chooser, section, swatch, table, tag
-from pear_jax.reports.style import Pen, lead_label, number
+from pear_jax.reports.style import LineStyle, lead_label, number
 
 _BETTER, _WORSE = (33, 102, 172), (178, 24, 43)
 _MAIN_LEVELS = (250, 500, 850)
@@ -25,7 +25,7 @@ def table_leads(scores: xr.Dataset, most: int) -> list[int]:
     return sorted(list(known)[:most])
 
 
-def score_table(field: xr.Dataset, metric: str, pens: Mapping[str, Pen], most: int) -> Html:
+def score_table(field: xr.Dataset, metric: str, styles: Mapping[str, LineStyle], most: int) -> Html:
     """One field's global scores by model and lead, the lowest of each lead in bold."""
     shown = field.isel(lead_hours=table_leads(field, most), region=0)
     values, failed = shown[metric].values, shown["nonfinite"].values
@@ -43,7 +43,7 @@ def score_table(field: xr.Dataset, metric: str, pens: Mapping[str, Pen], most: i
 
     leads = range(values.shape[1])
     rows: list[Sequence[Content]] = [
-        [swatch(name, pens[name]), *(cell(model, lead) for lead in leads)]
+        [swatch(name, styles[name]), *(cell(model, lead) for lead in leads)]
         for model, name in enumerate(shown["model"].values.tolist())
         if field["count"].values[model].any()
     ]

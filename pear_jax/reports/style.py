@@ -16,7 +16,9 @@ INK, FAINT, RULE = "#1c2430", "#667085", "#e4e7ec"
 
 
 @dataclass(frozen=True)
-class Pen:
+class LineStyle:
+    """How a model is drawn in every chart."""
+
     colour: str
     dashes: tuple[float, ...] = ()
 
@@ -25,24 +27,24 @@ class Pen:
         return {"color": self.colour, "linestyle": (0, self.dashes) if self.dashes else "-"}
 
 
-_FIXED_PENS = {
-    "truth": Pen(INK),
-    "persistence": Pen("#6b7280", (4, 2)),
-    "climatology": Pen("#6b7280", (1, 2)),
-    "ridge_1": Pen("#b3a488", (4, 2, 1, 2)),
-    "ridge_2": Pen("#7d6b47", (4, 2, 1, 2)),
+_FIXED_STYLES = {
+    "truth": LineStyle(INK),
+    "persistence": LineStyle("#6b7280", (4, 2)),
+    "climatology": LineStyle("#6b7280", (1, 2)),
+    "ridge_1": LineStyle("#b3a488", (4, 2, 1, 2)),
+    "ridge_2": LineStyle("#7d6b47", (4, 2, 1, 2)),
 }
 
 
-def pens(names: Iterable[str]) -> dict[str, Pen]:
+def line_styles(names: Iterable[str]) -> dict[str, LineStyle]:
     """Colours for models in their order, broken grey lines for baselines, black for the truth."""
     names = list(names)
-    coloured = (name for name in names if name not in _FIXED_PENS)
+    coloured = (name for name in names if name not in _FIXED_STYLES)
     own = {
-        name: Pen(PALETTE[index % len(PALETTE)], (6, 2) if index >= len(PALETTE) else ())
+        name: LineStyle(PALETTE[index % len(PALETTE)], (6, 2) if index >= len(PALETTE) else ())
         for index, name in enumerate(coloured)
     }
-    return {name: own.get(name) or _FIXED_PENS[name] for name in names}
+    return {name: own.get(name) or _FIXED_STYLES[name] for name in names}
 
 
 def number(value: float, digits: int = 3) -> str:

@@ -8,17 +8,17 @@ import xarray as xr
 from pear_jax.reports.charts import Axis, Line, chart
 from pear_jax.reports.field_views import spectrum_charts
 from pear_jax.reports.page import Content, choice, chooser, legend, panels, section
-from pear_jax.reports.style import Pen, lead_label
+from pear_jax.reports.style import LineStyle, lead_label
 
 
-def wind_views(scores: xr.Dataset, pens: Mapping[str, Pen]) -> Content:
-    shown = legend({name: pens[name] for name in scores["source"].values.tolist()})
+def wind_views(scores: xr.Dataset, styles: Mapping[str, LineStyle]) -> Content:
+    shown = legend({name: styles[name] for name in scores["source"].values.tolist()})
     parts = []
     if "kinetic_energy" in scores:
         levels = scores["wind_level"].values
         chosen = int(np.abs(levels - 500).argmin())
         energy = (scores["kinetic_energy"].isel(wind_level=index) for index in range(levels.size))
-        spectra = (spectrum_charts(at_level, pens, "m² s⁻²") for at_level in energy)
+        spectra = (spectrum_charts(at_level, styles, "m² s⁻²") for at_level in energy)
         parts.append(
             section(
                 "Kinetic-energy spectrum",
@@ -36,16 +36,16 @@ def wind_views(scores: xr.Dataset, pens: Mapping[str, Pen]) -> Content:
                 "geopotential, and the ageostrophic wind is the rest. A ratio above the truth's "
                 "means that a model's wind and mass fields have come apart.",
                 shown,
-                _balance(scores, pens, "wind_ratio", "Ageostrophic over geostrophic", ""),
-                _balance(scores, pens, "geostrophic_wind", "Geostrophic", "m s⁻¹"),
-                _balance(scores, pens, "ageostrophic_wind", "Ageostrophic", "m s⁻¹"),
+                _balance(scores, styles, "wind_ratio", "Ageostrophic over geostrophic", ""),
+                _balance(scores, styles, "geostrophic_wind", "Geostrophic", "m s⁻¹"),
+                _balance(scores, styles, "ageostrophic_wind", "Ageostrophic", "m s⁻¹"),
             )
         )
     return parts
 
 
 def _balance(
-    scores: xr.Dataset, pens: Mapping[str, Pen], name: str, title: str, units: str
+    scores: xr.Dataset, styles: Mapping[str, LineStyle], name: str, title: str, units: str
 ) -> Content:
     values, levels, sources = (
         scores[name].values,
@@ -59,7 +59,7 @@ def _balance(
         chart(
             f"{title}, {lead_label(hours)}",
             [
-                Line(source, pens[source], levels, values[i, detail])
+                Line(source, styles[source], levels, values[i, detail])
                 for i, source in enumerate(sources)
             ],
             Axis("pressure (hPa)"),

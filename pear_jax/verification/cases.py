@@ -16,8 +16,8 @@ from pear_jax.data.regridded_states import RegriddedStates
 from pear_jax.data.times import HOUR
 from pear_jax.forecasting.host_group import ALONE, HostGroup
 from pear_jax.progress import progress_bar
-from pear_jax.verification.entrants import TRUTH, Entrant
 from pear_jax.verification.schedule import Schedule
+from pear_jax.verification.scored_models import TRUTH, ScoredModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class Case:
     initial: Float[np.ndarray, "channel cell"]
     truth: Float[np.ndarray, "channel cell"]
     forecasts: dict[int, Float[np.ndarray, "member channel cell"]]
-    """By the index of the entrant; those that step over this lead are absent."""
+    """By the index of the model; those that step over this lead are absent."""
 
 
 class Observer(Protocol):
@@ -46,17 +46,17 @@ class Observer(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Contest:
-    """Who is scored, when, and against what. References come last among the entrants."""
+class Evaluation:
+    """The models to score, their truth, and the starts and leads. References come last."""
 
-    entrants: Sequence[Entrant]
+    models: Sequence[ScoredModel]
     truth: RegriddedStates
     schedule: Schedule
 
     @cached_property
     def sources(self) -> list[str]:
-        """Whose states are diagnosed: the entrants but for the references, and then the truth."""
-        return [*(each.name for each in self.entrants if each.role != "reference"), TRUTH]
+        """Whose states are diagnosed: the models but for the references, and then the truth."""
+        return [*(each.name for each in self.models if each.role != "reference"), TRUTH]
 
     def states(self, case: Case) -> dict[int, Float[np.ndarray, "channel cell"]]:
         """By source. An ensemble gives its first member, as its mean is no possible weather."""
@@ -82,12 +82,12 @@ class Contest:
         channels, store = self.truth.fields.channels, self.truth.store
         levels = [np.nan if level is None else float(level) for _, level in channels]
         return {
-            "model": [entrant.name for entrant in self.entrants],
-            "role": ("model", [entrant.role for entrant in self.entrants]),
-            "members": ("model", [entrant.members for entrant in self.entrants]),
-            "model_grid": ("model", [str(entrant.predictor.grid) for entrant in self.entrants]),
-            "step_hours": ("model", [entrant.predictor.step / HOUR for entrant in self.entrants]),
-            "trained": ("model", list(map(_training_period, self.entrants))),
+            "model": [model.name for model in self.models],
+            "role": ("model", [model.role for model in self.models]),
+            "members": ("model", [model.members for model in self.models]),
+            "model_grid": ("model", [str(model.predictor.grid) for model in self.models]),
+            "step_hours": ("model", [model.predictor.step / HOUR for model in self.models]),
+            "trained": ("model", list(map(_training_period, self.models))),
             "source": self.sources,
             "field": list(map(channel_name, channels)),
             "variable": ("field", [name for name, _ in channels]),
@@ -122,7 +122,7 @@ class Contest:
         wanted = self.schedule.verified[batch]
         initial = list(map(self.truth.at, times))
         reached = np.flatnonzero(wanted.any(axis=0))
-        streams = [each.forecasts(times, leads[reached], seed) for each in self.entrants]
+        streams = [each.forecasts(times, leads[reached], seed) for each in self.models]
         for lead, *states in zip(reached.tolist(), *streams, strict=True):
             for row in np.flatnonzero(wanted[:, lead]).tolist():
                 time = int(times[row] + leads[lead])
@@ -136,7 +136,7 @@ class Contest:
     def _announce(self, batch: range, size: int, rest: range) -> None:
         """Tell each store what this batch will read, and what the `rest` will read again."""
         starts, leads = self.schedule.starts, self.schedule.leads
-        past = max(each.predictor.step * (each.predictor.history - 1) for each in self.entrants)
+        past = max(each.predictor.step * (each.predictor.history - 1) for each in self.models)
         horizon = int(np.searchsorted(starts, starts[batch[-1]] + leads[-1] + past, "right"))
         near = rest[: horizon - batch.stop]
         later = self._reads(near, len(near)) if near else {}
@@ -147,15 +147,15 @@ class Contest:
         """The times that `_batch_cases` asks of each store, in its order."""
         times, schedule = self._start_times(batch, size), self.schedule
         reads = defaultdict(list, {self.truth: times.tolist()})
-        for entrant in self.entrants:
-            reads[entrant.inputs] += entrant.input_times(times).ravel().tolist()
+        for model in self.models:
+            reads[model.inputs] += model.input_times(times).ravel().tolist()
         valid = schedule.leads[:, None] + schedule.starts[batch]
         reads[self.truth] += valid[schedule.verified[batch].T].tolist()
         return reads
 
 
-def _training_period(entrant: Entrant) -> str:
-    return entrant.run.data.train.format(entrant.run.data.calendar) if entrant.run else ""
+def _training_period(model: ScoredModel) -> str:
+    return model.run.data.train.format(model.run.data.calendar) if model.run else ""
 
 
 class RunningMean:

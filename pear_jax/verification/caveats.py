@@ -1,5 +1,7 @@
 """Circumstances that change what the scores mean."""
 
+import logging
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -7,73 +9,95 @@ import xarray as xr
 from jaxtyping import Int
 
 from pear_jax.data.times import HOUR, format_duration, format_time
-from pear_jax.verification.cases import Contest
-from pear_jax.verification.entrants import Entrant
-from pear_jax.verification.notes import Notes
+from pear_jax.verification.cases import Evaluation
+from pear_jax.verification.scored_models import ScoredModel
 
 if TYPE_CHECKING:
     from pear_jax.runs.checkpoints import Which
 
+_log = logging.getLogger(__name__)
 
-def before_scoring(contest: Contest, lead: int, members: int, notes: Notes) -> None:
-    schedule, truth = contest.schedule, contest.truth
+
+@dataclass
+class Caveats:
+    """What a reader of the scores must know: logged at once, and kept for the files and report."""
+
+    notices: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def tell(self, text: str) -> None:
+        _log.info(text)
+        self.notices.append(text)
+
+    def warn(self, text: str) -> None:
+        _log.warning(text)
+        self.warnings.append(text)
+
+    def attrs(self) -> dict[str, str]:
+        return {"notices": "\n".join(self.notices), "warnings": "\n".join(self.warnings)}
+
+
+def check_setup(evaluation: Evaluation, lead: int, members: int, caveats: Caveats) -> None:
+    """Add the caveats that follow from the data, the grids and the leads."""
+    schedule, truth = evaluation.schedule, evaluation.truth
     store, last = truth.store, int(schedule.leads[-1])
     verified = schedule.valid_times()
     if store.simulated:
-        notes.tell(f"{store.path.name} is simulated: these scores say nothing of real weather.")
-    if last + min(entrant.predictor.step for entrant in contest.entrants) <= lead:
-        notes.warn(
+        caveats.tell(f"{store.path.name} is simulated: these scores say nothing of real weather.")
+    if last + min(model.predictor.step for model in evaluation.models) <= lead:
+        caveats.warn(
             f"Leads stop at {format_duration(last)}, short of the {format_duration(lead)} asked "
             f"for: the period holds no truth for a longer one (the last is at "
             f"{format_time(verified[-1], store.calendar)}). Widen --period, and narrow the "
             "start times with --starts."
         )
     if store.grid != truth.grid:
-        notes.tell(f"The truth is regridded from {store.grid} to {truth.grid}.")
-    if members > 1 and all(entrant.members == 1 for entrant in contest.entrants):
-        notes.warn("No model has noise inputs, so --members has no effect.")
-    for entrant in contest.entrants:
-        _describe_entrant(entrant, notes)
-        of_training(entrant, verified, notes)
+        caveats.tell(f"The truth is regridded from {store.grid} to {truth.grid}.")
+    if members > 1 and all(model.members == 1 for model in evaluation.models):
+        caveats.warn("No model has noise inputs, so --members has no effect.")
+    for model in evaluation.models:
+        _describe_model(model, caveats)
+        check_training(model, verified, caveats)
 
 
-def after_scoring(contest: Contest, scores: xr.Dataset, notes: Notes) -> None:
-    for entrant in contest.entrants:
-        own = scores.sel(model=entrant.name)
+def check_scores(evaluation: Evaluation, scores: xr.Dataset, caveats: Caveats) -> None:
+    """Warn of each model whose forecasts turned non-finite."""
+    for model in evaluation.models:
+        own = scores.sel(model=model.name)
         failed, made = own["nonfinite"].max("field").values, own["count"].max("field").values
         if failed.any():
             first = int(np.flatnonzero(failed)[0])
             lead = format_duration(round(float(scores["lead_hours"][first]) * HOUR))
-            notes.warn(
-                f"{entrant.name} turns non-finite at lead {lead}, in {failed[first]} of "
+            caveats.warn(
+                f"{model.name} turns non-finite at lead {lead}, in {failed[first]} of "
                 f"{made[first]} forecasts. Wherever a forecast fails, the score is NaN."
-                + (f" It stopped with: {entrant.failure}" if entrant.failure else "")
+                + (f" It stopped with: {model.failure}" if model.failure else "")
             )
 
 
-def _describe_entrant(entrant: Entrant, notes: Notes) -> None:
-    grid, store = entrant.predictor.grid, entrant.inputs.store
-    if grid != entrant.truth.grid:
+def _describe_model(model: ScoredModel, caveats: Caveats) -> None:
+    grid, store = model.predictor.grid, model.inputs.store
+    if grid != model.truth.grid:
         origin = store.path.name + ("" if store.grid == grid else ", regridded")
-        notes.tell(
-            f"{entrant.name} runs on the {grid} grid, started from {origin}. Its forecasts are "
-            f"regridded to {entrant.truth.grid} for scoring, which smooths the smallest scales."
+        caveats.tell(
+            f"{model.name} runs on the {grid} grid, started from {origin}. Its forecasts are "
+            f"regridded to {model.truth.grid} for scoring, which smooths the smallest scales."
         )
-    if entrant.predictor.stochastic and entrant.members == 1:
-        notes.tell(f"{entrant.name} is scored by one member. Pass --members for its ensemble.")
+    if model.predictor.stochastic and model.members == 1:
+        caveats.tell(f"{model.name} is scored by one member. Pass --members for its ensemble.")
 
 
-def of_training(entrant: Entrant, verified: Int[np.ndarray, "time"], notes: Notes) -> None:
+def check_training(model: ScoredModel, verified: Int[np.ndarray, "time"], caveats: Caveats) -> None:
     """Warn if a run learned from other data than it is scored on, or from the very same."""
-    if not (run := entrant.run):
+    if not (run := model.run):
         return
     # Imported late, as runs need JAX.
     from pear_jax.verification.leakage import leakage_warnings
 
-    name, store = entrant.name, entrant.truth.store
+    name, store = model.name, model.truth.store
     if run.data.simulated != store.simulated:
         trained, judged = ("simulated", "real") if run.data.simulated else ("real", "simulated")
-        notes.warn(f"{name} was trained on {trained} data, and is scored on {judged} data.")
-    checkpoint: Which = getattr(entrant.predictor, "checkpoint", "latest")
+        caveats.warn(f"{name} was trained on {trained} data, and is scored on {judged} data.")
+    checkpoint: Which = getattr(model.predictor, "checkpoint", "latest")
     for warning in leakage_warnings(name, run, checkpoint, store, verified):
-        notes.warn(warning)
+        caveats.warn(warning)

@@ -18,15 +18,14 @@ from pear_jax.forecasting.host_group import HostGroup, host_group
 from pear_jax.forecasting.predictor import Predictor
 from pear_jax.grids import Grid, grid_to_dict, parse_grid
 from pear_jax.storage import PathLike
-from pear_jax.verification import caveats, provenance
-from pear_jax.verification.baselines.references import Normal, Persistence
+from pear_jax.verification import training_data
+from pear_jax.verification.baselines.references import ClimatologyForecast, Persistence
 from pear_jax.verification.baselines.ridge import fit_ridge
-from pear_jax.verification.cases import Contest, Observer
+from pear_jax.verification.cases import Evaluation, Observer
+from pear_jax.verification.caveats import Caveats, check_scores, check_setup
 from pear_jax.verification.diagnostics.maps import Maps, headline_channels
 from pear_jax.verification.diagnostics.ranks import Ranks
 from pear_jax.verification.diagnostics.series import Drift, PointSeries
-from pear_jax.verification.entrants import enter, reference, scored_fields
-from pear_jax.verification.notes import Notes
 from pear_jax.verification.places import (
     DEFAULT_POINTS,
     DEFAULT_REGIONS,
@@ -35,6 +34,7 @@ from pear_jax.verification.places import (
     parse_regions,
 )
 from pear_jax.verification.schedule import make_schedule
+from pear_jax.verification.scored_models import reference, scored_fields, scored_models
 from pear_jax.verification.scores.accumulation import Scores
 
 if TYPE_CHECKING:
@@ -87,60 +87,66 @@ def evaluate(
     with host_group(across_hosts) as group:
         stores = _open_stores(data)
         predictors = [_predictor(each, checkpoint) for each in _listed(runs)]
-        store, notes = stores[0], Notes()
+        store, caveats = stores[0], Caveats()
         grid, fields = parse_grid(grid or store.grid), scored_fields(predictors, store)
         _check_size(grid, fields, members)
         truth = RegriddedStates(store, grid, fields)
         mapped = headline_channels(truth.fields, maps)
         weights = {box.name: box.weights(truth.grid) for box in boxes}
-        entrants = enter(predictors, stores, truth, members)
-        provenance.check_calendars(entrants, stores)
-        provenance.check_like_training(entrants, notes)
-        span = provenance.find_period(entrants, store, period, notes)
+        models = scored_models(predictors, stores, truth, members)
+        training_data.check_calendars(models, stores)
+        training_data.check_like_training(models, caveats)
+        span = training_data.find_period(models, store, period, caveats)
 
-        steps = (each.predictor.step for each in entrants)
+        steps = (each.predictor.step for each in models)
         step = math.gcd(*steps) or usual_step(store.times) or HOUR
-        entrants.append(reference(Persistence(truth.grid, truth.fields, step), truth))
+        models.append(reference(Persistence(truth.grid, truth.fields, step), truth))
         # Scheduling once before the fits finds bad flags before any long wait.
-        draft = Contest(entrants, truth, timing(entrants, store, span))
-        training, trained = provenance.training_states(entrants, truth, span, train)
+        draft = Evaluation(models, truth, timing(models, store, span))
+        training, trained = training_data.training_states(models, truth, span, train)
         flags = boxes, places, mapped, members, ridge, train, diagnostics, length, seed
         _check_hosts_agree(group, draft, training, trained, flags)
-        climatology = provenance.find_climatology(
-            entrants, training, trained, span, not train, notes, group
+        climatology = training_data.find_climatology(
+            models, training, trained, span, not train, caveats, group
         )
-        fitted: list[Predictor] = [Normal(climatology, truth.grid, truth.fields, step)]
+        fitted: list[Predictor] = [ClimatologyForecast(climatology, truth.grid, truth.fields, step)]
         for history in (1, 2) if ridge else ():
             fitted.append(
                 fit_ridge(training, trained, history, step, climatology=climatology, group=group)
             )
-        entrants += [reference(predictor, truth) for predictor in fitted]
-        contest = Contest(entrants, truth, timing(entrants, store, span))
-        caveats.before_scoring(contest, parse_duration(lead), members, notes)
+        models += [reference(predictor, truth) for predictor in fitted]
+        evaluation = Evaluation(models, truth, timing(models, store, span))
+        check_setup(evaluation, parse_duration(lead), members, caveats)
 
-        observers: list[Observer] = [Scores(contest, climatology, weights, length, seed)]
-        if any(entrant.members > 1 for entrant in entrants):
-            observers.append(Ranks(contest))
+        observers: list[Observer] = [Scores(evaluation, climatology, weights, length, seed)]
+        if any(model.members > 1 for model in models):
+            observers.append(Ranks(evaluation))
         if mapped:
-            observers.append(Maps(contest, mapped))
+            observers.append(Maps(evaluation, mapped))
         if diagnostics:
-            observers += _diagnostics(contest, places, notes)
-        scores = _observe(contest, observers, batch_size or _default_batch(contest), seed, group)
-    caveats.after_scoring(contest, scores, notes)
-    return scores.assign_attrs(_describe(contest, span) | notes.attrs())
+            observers += _diagnostics(evaluation, places, caveats)
+        scores = _observe(
+            evaluation, observers, batch_size or _default_batch(evaluation), seed, group
+        )
+    check_scores(evaluation, scores, caveats)
+    return scores.assign_attrs(_describe(evaluation, span) | caveats.attrs())
 
 
 def _check_hosts_agree(
-    group: HostGroup, contest: Contest, training: RegriddedStates, trained: Period, flags: object
+    group: HostGroup,
+    evaluation: Evaluation,
+    training: RegriddedStates,
+    trained: Period,
+    flags: object,
 ) -> None:
     """Hosts without a common disk each have copies of their own, and one may be out of date."""
     if group.count == 1:
         return
-    schedule, truth, times = contest.schedule, contest.truth, training.store.times
-    grids = [entrant.inputs.store.grid for entrant in contest.entrants]
+    schedule, truth, times = evaluation.schedule, evaluation.truth, training.store.times
+    grids = [model.inputs.store.grid for model in evaluation.models]
     first_state = truth.store.read(np.searchsorted(truth.store.times, schedule.starts[:1]))
     group.check_same(
-        runs=[entrant.predictor.identity() for entrant in contest.entrants],
+        runs=[model.predictor.identity() for model in evaluation.models],
         data=(grids, first_state),
         times=(schedule.starts, schedule.leads, schedule.verified, schedule.detail_leads),
         training_times=times[trained.contains(times)],
@@ -148,51 +154,57 @@ def _check_hosts_agree(
     )
 
 
-def _diagnostics(contest: Contest, points: Sequence[Point], notes: Notes) -> list[Observer]:
+def _diagnostics(
+    evaluation: Evaluation, points: Sequence[Point], caveats: Caveats
+) -> list[Observer]:
     # Imported late, as the harmonics need JAX.
     from pear_jax.verification.diagnostics.balance import NEEDED, Balance
     from pear_jax.verification.diagnostics.spectra import Spectra
 
-    observers: list[Observer] = [Drift(contest), Spectra(contest)]
+    observers: list[Observer] = [Drift(evaluation), Spectra(evaluation)]
     if points:
-        observers.append(PointSeries(contest, points))
-    if missing := [name for name in NEEDED if name not in contest.truth.fields.upper]:
-        notes.tell(f"Geostrophic balance is left out: it needs {', '.join(missing)} on levels.")
+        observers.append(PointSeries(evaluation, points))
+    if missing := [name for name in NEEDED if name not in evaluation.truth.fields.upper]:
+        caveats.tell(f"Geostrophic balance is left out: it needs {', '.join(missing)} on levels.")
     else:
-        observers.append(Balance(contest))
+        observers.append(Balance(evaluation))
     return observers
 
 
 def _observe(
-    contest: Contest, observers: Sequence[Observer], batch_size: int, seed: int, group: HostGroup
+    evaluation: Evaluation,
+    observers: Sequence[Observer],
+    batch_size: int,
+    seed: int,
+    group: HostGroup,
 ) -> xr.Dataset:
     # Forecasts that overflow are counted and reported, so NumPy need not speak of each.
     with np.errstate(invalid="ignore", over="ignore"):
-        for case in contest.cases(batch_size, seed, group):
+        for case in evaluation.cases(batch_size, seed, group):
             for observer in observers:
                 observer.add(case)
-        _pool_hosts(contest, observers, group)
+        _pool_hosts(evaluation, observers, group)
         results = [observer.result() for observer in observers]
     scores = xr.merge(results, join="exact", compat="equals", combine_attrs="no_conflicts")
-    return scores.assign_coords(contest.coords())
+    return scores.assign_coords(evaluation.coords())
 
 
-def _pool_hosts(contest: Contest, observers: Sequence[Observer], group: HostGroup) -> None:
+def _pool_hosts(evaluation: Evaluation, observers: Sequence[Observer], group: HostGroup) -> None:
     """Leave every host as if it had seen all cases."""
     for observer in observers:
         for sums in observer.sums():
             group.add_up(sums)
-    for entrant in contest.entrants:
-        for start, message in group.from_all((entrant.failed_start, entrant.failure)):
+    for model in evaluation.models:
+        for start, message in group.from_all((model.failed_start, model.failure)):
             if start is not None and message is not None:
-                entrant.record_failure(start, message)
+                model.record_failure(start, message)
 
 
-def _describe(contest: Contest, period: Period) -> dict[str, str | int]:
-    store, grid, schedule = contest.truth.store, contest.truth.grid, contest.schedule
-    runs = [entrant.run for entrant in contest.entrants if entrant.run]
+def _describe(evaluation: Evaluation, period: Period) -> dict[str, str | int]:
+    store, grid, schedule = evaluation.truth.store, evaluation.truth.grid, evaluation.schedule
+    runs = [model.run for model in evaluation.models if model.run]
     times = store.times[period.contains(store.times)]
-    simulated = any(entrant.inputs.store.simulated for entrant in contest.entrants)
+    simulated = any(model.inputs.store.simulated for model in evaluation.models)
     return {
         "format_version": FORMAT_VERSION,
         "data": store.path.resolve().name,
@@ -206,10 +218,10 @@ def _describe(contest: Contest, period: Period) -> dict[str, str | int]:
     }
 
 
-def _default_batch(contest: Contest) -> int:
-    cells = max(each.predictor.grid.size * each.members for each in contest.entrants)
+def _default_batch(evaluation: Evaluation) -> int:
+    cells = max(each.predictor.grid.size * each.members for each in evaluation.models)
     size = min(max(_CELLS_PER_DEVICE // cells, 1), 16)
-    if not any(entrant.run for entrant in contest.entrants):
+    if not any(model.run for model in evaluation.models):
         return size
     import jax
 

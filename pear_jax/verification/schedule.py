@@ -10,7 +10,7 @@ from jaxtyping import Bool, Int
 from pear_jax.data.store import Store
 from pear_jax.data.times import DAY, Period, format_duration, parse_duration
 from pear_jax.errors import InputError
-from pear_jax.verification.entrants import Entrant
+from pear_jax.verification.scored_models import ScoredModel
 
 SAMPLED_STARTS = 8
 """Spectra and balance are costly, and vary little from start to start."""
@@ -53,7 +53,7 @@ class Schedule:
 
 
 def make_schedule(
-    entrants: Sequence[Entrant],
+    models: Sequence[ScoredModel],
     truth: Store,
     period: Period,
     *,
@@ -73,18 +73,18 @@ def make_schedule(
             f"(it holds {Period(truth.times[0], truth.times[-1]).format(calendar)}).\n"
             f"Choose another --period{' or other --starts' if starts else ''}."
         )
-    for entrant in entrants:
-        if entrant.predictor.step > longest:
-            length = format_duration(entrant.predictor.step)
+    for model in models:
+        if model.predictor.step > longest:
+            length = format_duration(model.predictor.step)
             raise InputError(
-                f"--lead {lead} is shorter than the {length} step of {entrant.name}.\n"
+                f"--lead {lead} is shorter than the {length} step of {model.name}.\n"
                 f"Pass --lead {length} or more."
             )
-        chosen = entrant.possible_starts(chosen)
+        chosen = model.possible_starts(chosen)
     if every:
         chosen = chosen[np.unique((chosen - chosen[0]) // parse_duration(every), True)[1]]
 
-    steps = [entrant.predictor.step for entrant in entrants]
+    steps = [model.predictor.step for model in models]
     reach = min(longest, int(times[-1] - chosen[0]))
     leads = np.unique(np.concatenate([np.arange(step, reach + 1, step) for step in steps]))
     verified = np.empty((chosen.size, leads.size), bool)
@@ -92,10 +92,10 @@ def make_schedule(
         column[:] = np.isin(chosen + seconds, times, assume_unique=True)
     useful, scored = verified.any(axis=1), verified.any(axis=0)
     chosen, leads, verified = chosen[useful], leads[scored], verified[np.ix_(useful, scored)]
-    for entrant, step in zip(entrants, steps, strict=True):
+    for model, step in zip(models, steps, strict=True):
         if not (leads % step == 0).any():
             raise InputError(
-                f"{truth.path} has no truth for any forecast of {entrant.name}, which steps "
+                f"{truth.path} has no truth for any forecast of {model.name}, which steps "
                 f"{format_duration(step)}, in {period.format(calendar)}.\n"
                 "Widen --period: it must hold both the starts (see --starts) and their truths."
             )

@@ -1,7 +1,7 @@
 import pytest
 import xarray as xr
 
-from experiments import ablation, compare, contest
+from experiments import ablation, compare, equal_budgets
 from pear_jax.data.store_writer import write_store
 from pear_jax.data.times import HOUR
 from pear_jax.errors import InputError
@@ -21,7 +21,7 @@ TINY = {
 
 @pytest.mark.parametrize("name", compare.MODELS)
 def test_every_model_trains_on_the_same_number_of_forecast_steps(name):
-    training = contest.with_samples(load_config(name), 6000).training
+    training = equal_budgets.with_samples(load_config(name), 6000).training
     steps = sum(len(p.steps) * p.stage.rollout for p in phases(training, training.steps))
     assert steps * training.batch_size == pytest.approx(6000, rel=0.01)
 

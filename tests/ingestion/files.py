@@ -9,7 +9,7 @@ from pear_jax.data.fields import Fields
 from pear_jax.grids import HealpixGrid
 from pear_jax.ingestion.ingest import ingest
 from pear_jax.ingestion.initial import open_states
-from pear_jax.ingestion.selection import Reading
+from pear_jax.ingestion.reading import Reading
 
 NSIDE = 4
 TIMES = np.arange("2020-01-31T12", "2020-02-01T12", 6, "datetime64[h]").astype("datetime64[ns]")

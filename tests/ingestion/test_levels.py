@@ -11,7 +11,7 @@ from pear_jax.forecasting.from_files import forecast
 from pear_jax.grids import HealpixGrid
 from pear_jax.ingestion.ingest import ingest
 from pear_jax.ingestion.initial import dataset_states, open_states
-from pear_jax.ingestion.selection import Reading
+from pear_jax.ingestion.reading import Reading
 from pear_jax.reports.evaluation import summary
 from pear_jax.training.session import train
 from pear_jax.verification.evaluate import evaluate

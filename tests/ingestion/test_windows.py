@@ -15,7 +15,7 @@ from pear_jax.grids import HealpixGrid
 from pear_jax.ingestion.ingest import ingest
 from pear_jax.ingestion.initial import open_states
 from pear_jax.ingestion.inspection import inspect
-from pear_jax.ingestion.selection import Reading
+from pear_jax.ingestion.reading import Reading
 from pear_jax.training.session import train
 from tests.ingestion.files import TIMES, clean, grib_file, ingested, message, written
 from tests.toys import tiny_config

@@ -7,7 +7,7 @@ from flax import nnx
 
 from pear_jax.grids import HealpixGrid
 from pear_jax.grids.windows import WindowGrid
-from pear_jax.layers.transformer import Block, SharedBias, Stage
+from pear_jax.layers.transformer import Block, BlockSequence, SharedBias
 from pear_jax.layers.windows import NestedWindows
 from tests.kernels.cases import assert_close, normal, with_gradients
 
@@ -17,7 +17,7 @@ GRID = WindowGrid(HealpixGrid(2), 2, 4, 2)
 def stage_of(rates):
     def build():
         rngs = nnx.Rngs(0)
-        return Stage(
+        return BlockSequence(
             [
                 Block(
                     16,
@@ -38,7 +38,7 @@ def stage_of(rates):
 
 
 def loops(stage):
-    return "scan[" in str(jax.make_jaxpr(Stage.__call__)(stage, *normal((1, 96, 16))))
+    return "scan[" in str(jax.make_jaxpr(BlockSequence.__call__)(stage, *normal((1, 96, 16))))
 
 
 @pytest.mark.parametrize("rematerialise", [False, True])

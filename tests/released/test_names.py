@@ -28,8 +28,21 @@ def test_a_released_module_has_its_names_and_arguments(path):
         if arguments:
             positional, _, keywords = (re.findall(r"\w+", s) for s in arguments.partition("*"))
             now = [one for one in inspect.signature(found).parameters if one != "self"]
+            today = getattr(found, "released_names", {})
+            positional = [today.get(one, one) for one in positional]
             assert now[: len(positional)] == positional, name
             assert set(keywords) <= set(now), name
+
+
+def test_renamed_arguments_and_fields_answer_to_their_released_names():
+    from pear_jax.reports.charts import Line
+    from pear_jax.reports.page import legend
+    from pear_jax.reports.style import Pen, pens
+    from pear_jax.verification.cases import Contest
+
+    assert Line(name="a", pen=Pen("red"), x=[], y=[]).pen.colour == "red"
+    assert "mine" in legend(pens=pens(["mine"]))
+    assert Contest(entrants=[1], truth=None, schedule=None).entrants == [1]
 
 
 def test_an_old_path_is_the_new_module_itself():

@@ -7,7 +7,7 @@ from healpy.projector import MollweideProj
 from pear_jax.grids import HealpixGrid, LatLonGrid
 from pear_jax.reports.charts import Axis, Line, chart
 from pear_jax.reports.globe import pixel_cells, project
-from pear_jax.reports.style import Pen, number
+from pear_jax.reports.style import LineStyle, number
 from pear_jax.reports.tables import as_text
 
 LATITUDES, LONGITUDES = np.random.default_rng(0).uniform([-75, -165], [75, 165], (200, 2)).T
@@ -34,7 +34,7 @@ def test_a_point_is_where_the_ticks_say(seed, log):
     generator = np.random.default_rng(seed)
     spread = 10 ** generator.uniform(0, 4, 5) if log else generator.normal(seed % 3 * 50, 1, 5)
     values = spread * 10.0 ** generator.integers(-12, 9)
-    line = Line("line", Pen("#000"), np.arange(5.0), values)
+    line = Line("line", LineStyle("#000"), np.arange(5.0), values)
     drawn = chart("title", [line], Axis(), Axis(log=log))
     ticks = re.findall(r'y="(\d+)" class="y">([^<]+)', drawn)
     heights, labels = np.array([(y, text.replace(",", "")) for y, text in ticks], float).T
@@ -45,7 +45,7 @@ def test_a_point_is_where_the_ticks_say(seed, log):
 
 
 def test_a_chart_without_finite_points_is_left_out():
-    assert not chart("", [Line("", Pen(""), np.ones(2), np.full(2, np.nan))], Axis(), Axis())
+    assert not chart("", [Line("", LineStyle(""), np.ones(2), np.full(2, np.nan))], Axis(), Axis())
 
 
 @pytest.mark.parametrize(

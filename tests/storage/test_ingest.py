@@ -11,7 +11,7 @@ from pear_jax.cli.main import main
 from pear_jax.errors import InputError
 from pear_jax.ingestion.ingest import ingest
 from pear_jax.ingestion.initial import open_states
-from pear_jax.ingestion.selection import Reading
+from pear_jax.ingestion.reading import Reading
 from pear_jax.storage import locate, publish
 from tests.ingestion.files import clean, written
 

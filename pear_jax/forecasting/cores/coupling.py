@@ -19,7 +19,7 @@ from pear_jax.grids import Grid
 from pear_jax.grids.harmonics import resolved_degree, spherical_harmonics
 from pear_jax.models.hybrid import CoreConfig
 
-States = Float[Array | np.ndarray, "*batch channel cell"]
+Channels = Float[Array | np.ndarray, "*batch channel cell"]
 
 _FASTEST_WIND = 500.0
 """In m/s. A core can be far from physical for a while before it overflows."""
@@ -50,10 +50,10 @@ class CoupledCore(Predictor):
         self.grid, self.step, self.calendar = grid, step, calendar
         self._winds = _wind_channels(self.fields)
 
-    def restrict(self, states: States) -> Array:
+    def restrict(self, states: Channels) -> Array:
         return _transfer(states, self.grid, self.core.grid, self.fields)
 
-    def prolong(self, states: States) -> Array:
+    def prolong(self, states: Channels) -> Array:
         return _transfer(states, self.core.grid, self.grid, self.fields)
 
     def change(self, state: CoreState) -> CoreState:

@@ -38,7 +38,7 @@ class Persistence(Predictor):
 
 
 @dataclass(eq=False)
-class Normal(Predictor):
+class ClimatologyForecast(Predictor):
     """The weather is what it usually is at that time of year."""
 
     climatology: Climatology

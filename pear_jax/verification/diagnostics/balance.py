@@ -6,7 +6,7 @@ from jaxtyping import Float
 
 from pear_jax.grids import Grid
 from pear_jax.grids.harmonics import spherical_harmonics
-from pear_jax.verification.cases import Case, Contest, RunningMean
+from pear_jax.verification.cases import Case, Evaluation, RunningMean
 
 EARTH_RADIUS = 6.37122e6
 EARTH_ROTATION = 7.292e-5
@@ -41,16 +41,16 @@ def _extratropics(grid: Grid) -> np.ndarray:
 
 
 class Balance:
-    def __init__(self, contest: Contest) -> None:
-        self._contest, fields = contest, contest.truth.fields
+    def __init__(self, evaluation: Evaluation) -> None:
+        self._evaluation, fields = evaluation, evaluation.truth.fields
         self._spans = [fields.span(name) for name in NEEDED]
-        slots = (len(contest.sources), len(contest.schedule.detail_leads))
+        slots = (len(evaluation.sources), len(evaluation.schedule.detail_leads))
         self._speeds = RunningMean(slots, (2, len(fields.levels)))
 
     def add(self, case: Case) -> None:
-        for slot, state in self._contest.sampled_states(case).items():
+        for slot, state in self._evaluation.sampled_states(case).items():
             geopotential, u, v = (state[span] for span in self._spans)
-            self._speeds.add(slot, mean_speeds(geopotential, u, v, self._contest.truth.grid))
+            self._speeds.add(slot, mean_speeds(geopotential, u, v, self._evaluation.truth.grid))
 
     def sums(self) -> list[np.ndarray]:
         return self._speeds.sums()
@@ -65,5 +65,5 @@ class Balance:
                 "ageostrophic_wind": (dims, rest, speed),
                 "wind_ratio": (dims, ratio, {"long_name": "ageostrophic over geostrophic speed"}),
             },
-            {"wind_level": np.array(self._contest.truth.fields.levels, float)},
+            {"wind_level": np.array(self._evaluation.truth.fields.levels, float)},
         )

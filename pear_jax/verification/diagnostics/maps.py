@@ -7,7 +7,7 @@ import xarray as xr
 
 from pear_jax.data.fields import Fields, channel_name
 from pear_jax.errors import unknown_name
-from pear_jax.verification.cases import Case, Contest, RunningMean
+from pear_jax.verification.cases import Case, Evaluation, RunningMean
 from pear_jax.verification.scores.metrics import ensemble_mean
 
 _USUAL_LEVELS = {"geopotential": 500, "specific_humidity": 700}
@@ -32,18 +32,18 @@ def headline_channels(fields: Fields, names: Sequence[str] | None = None) -> lis
 
 
 class Maps:
-    def __init__(self, contest: Contest, channels: list[int]) -> None:
-        self._contest, self._channels = contest, channels
-        slots = (len(contest.sources), len(contest.schedule.detail_leads))
-        shape = (len(channels), contest.truth.grid.size)
+    def __init__(self, evaluation: Evaluation, channels: list[int]) -> None:
+        self._evaluation, self._channels = evaluation, channels
+        slots = (len(evaluation.sources), len(evaluation.schedule.detail_leads))
+        shape = (len(channels), evaluation.truth.grid.size)
         self._errors = RunningMean(slots, (2, *shape))
         self._example = RunningMean(slots, shape)
 
     def add(self, case: Case) -> None:
-        if (detail := self._contest.detail(case)) is None:
+        if (detail := self._evaluation.detail(case)) is None:
             return
-        truth, last = case.truth[self._channels], len(self._contest.sources) - 1
-        is_example = case.start == self._contest.schedule.example
+        truth, last = case.truth[self._channels], len(self._evaluation.sources) - 1
+        is_example = case.start == self._evaluation.schedule.example
         if is_example:
             self._example.add((last, detail), truth)
         for source in case.forecasts.keys() & range(last):
@@ -57,7 +57,7 @@ class Maps:
         return self._errors.sums() + self._example.sums()
 
     def result(self) -> xr.Dataset:
-        grid, channels = self._contest.truth.grid, self._contest.truth.fields.channels
+        grid, channels = self._evaluation.truth.grid, self._evaluation.truth.fields.channels
         bias, squared = np.moveaxis(self._errors.mean().astype(np.float32), 2, 0)
         example = self._example.mean().astype(np.float32)
         dims = ("source", "detail_hours", "map_field", "cell")

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
-from pear_jax.verification.cases import Case, Contest, RunningMean
+from pear_jax.verification.cases import Case, Evaluation, RunningMean
 
 
 def rank_shares(
@@ -22,14 +22,14 @@ def rank_shares(
 
 
 class Ranks:
-    def __init__(self, contest: Contest) -> None:
-        self._contest = contest
-        self._ranks = max(entrant.members for entrant in contest.entrants) + 1
-        slots = (len(contest.entrants), contest.schedule.leads.size)
-        self._shares = RunningMean(slots, (contest.truth.fields.size, self._ranks))
+    def __init__(self, evaluation: Evaluation) -> None:
+        self._evaluation = evaluation
+        self._ranks = max(model.members for model in evaluation.models) + 1
+        slots = (len(evaluation.models), evaluation.schedule.leads.size)
+        self._shares = RunningMean(slots, (evaluation.truth.fields.size, self._ranks))
 
     def add(self, case: Case) -> None:
-        weights = self._contest.truth.grid.area_weights
+        weights = self._evaluation.truth.grid.area_weights
         for model, members in case.forecasts.items():
             if len(members) > 1:
                 channels = zip(members.swapaxes(0, 1), case.truth, strict=True)

@@ -5,19 +5,19 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from pear_jax.verification.cases import Case, Contest, RunningMean
+from pear_jax.verification.cases import Case, Evaluation, RunningMean
 from pear_jax.verification.places import Point
 
 
 class Drift:
-    def __init__(self, contest: Contest) -> None:
-        self._contest, grid = contest, contest.truth.grid
+    def __init__(self, evaluation: Evaluation) -> None:
+        self._evaluation, grid = evaluation, evaluation.truth.grid
         self._weights = (grid.area_weights / grid.size).astype(np.float32)
-        slots = (len(contest.sources), contest.schedule.leads.size)
-        self._drift = RunningMean(slots, (contest.truth.fields.size,))
+        slots = (len(evaluation.sources), evaluation.schedule.leads.size)
+        self._drift = RunningMean(slots, (evaluation.truth.fields.size,))
 
     def add(self, case: Case) -> None:
-        for source, state in self._contest.states(case).items():
+        for source, state in self._evaluation.states(case).items():
             # Subtracting first keeps a drift of a pascal clear of the rounding of 100,000 Pa.
             self._drift.add((source, case.lead), (state - case.initial) @ self._weights)
 
@@ -31,22 +31,22 @@ class Drift:
 
 
 class PointSeries:
-    def __init__(self, contest: Contest, points: Sequence[Point]) -> None:
-        self._contest, self._points = contest, points
-        self._cells = [point.nearest_cell(contest.truth.grid) for point in points]
-        slots = (len(contest.sources), contest.schedule.leads.size)
-        self._values = RunningMean(slots, (contest.truth.fields.size, len(points)))
+    def __init__(self, evaluation: Evaluation, points: Sequence[Point]) -> None:
+        self._evaluation, self._points = evaluation, points
+        self._cells = [point.nearest_cell(evaluation.truth.grid) for point in points]
+        slots = (len(evaluation.sources), evaluation.schedule.leads.size)
+        self._values = RunningMean(slots, (evaluation.truth.fields.size, len(points)))
 
     def add(self, case: Case) -> None:
-        if case.start == self._contest.schedule.example:
-            for source, state in self._contest.states(case).items():
+        if case.start == self._evaluation.schedule.example:
+            for source, state in self._evaluation.states(case).items():
                 self._values.add((source, case.lead), state[:, self._cells])
 
     def sums(self) -> list[np.ndarray]:
         return self._values.sums()
 
     def result(self) -> xr.Dataset:
-        grid = self._contest.truth.grid
+        grid = self._evaluation.truth.grid
         attrs = {"long_name": "value in the nearest cell, from the example start"}
         dims = ("source", "field", "lead_hours", "point")
         return xr.Dataset(

@@ -4,22 +4,22 @@ import numpy as np
 import xarray as xr
 
 from pear_jax.grids.harmonics import spherical_harmonics
-from pear_jax.verification.cases import Case, Contest, RunningMean
+from pear_jax.verification.cases import Case, Evaluation, RunningMean
 from pear_jax.verification.diagnostics.balance import WIND
 from pear_jax.verification.schedule import SAMPLED_STARTS
 
 
 class Spectra:
-    def __init__(self, contest: Contest) -> None:
-        self._contest, fields = contest, contest.truth.fields
-        self._harmonics = spherical_harmonics(contest.truth.grid)
+    def __init__(self, evaluation: Evaluation) -> None:
+        self._evaluation, fields = evaluation, evaluation.truth.fields
+        self._harmonics = spherical_harmonics(evaluation.truth.grid)
         self._wind = [fields.span(name) for name in WIND] if set(WIND) <= set(fields.upper) else []
-        slots = (len(contest.sources), len(contest.schedule.detail_leads))
+        slots = (len(evaluation.sources), len(evaluation.schedule.detail_leads))
         self._power = RunningMean(slots, (fields.size, self._harmonics.degree + 1))
         self._energy = RunningMean(slots, (len(fields.levels), self._harmonics.degree + 1))
 
     def add(self, case: Case) -> None:
-        for slot, state in self._contest.sampled_states(case).items():
+        for slot, state in self._evaluation.sampled_states(case).items():
             self._power.add(slot, np.asarray(self._harmonics.power(state)))
             if self._wind:
                 energy = self._harmonics.kinetic_energy(*(state[span] for span in self._wind))
@@ -40,5 +40,5 @@ class Spectra:
             dims = ("source", "detail_hours", "wind_level", "degree")
             attrs = {"long_name": "each degree's part of the kinetic energy", "units": "m2 s-2"}
             spectra["kinetic_energy"] = (dims, self._energy.mean(), attrs)
-            spectra["wind_level"] = np.array(self._contest.truth.fields.levels, float)
+            spectra["wind_level"] = np.array(self._evaluation.truth.fields.levels, float)
         return spectra

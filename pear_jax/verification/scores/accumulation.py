@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from pear_jax.data.times import format_duration, usual_step
 from pear_jax.verification.baselines.climatology import Climatology
-from pear_jax.verification.cases import Case, Contest
+from pear_jax.verification.cases import Case, Evaluation
 from pear_jax.verification.scores.bootstrap import CONFIDENCE, block_resamples, margin
 from pear_jax.verification.scores.metrics import (
     CORRELATIONS,
@@ -33,47 +33,48 @@ class Scores:
 
     def __init__(
         self,
-        contest: Contest,
+        evaluation: Evaluation,
         climatology: Climatology,
         regions: Mapping[str, Float[np.ndarray, "cell"]],
         block: int,
         seed: int,
     ) -> None:
-        self._contest, self._climatology, self._regions = contest, climatology, regions
+        self._evaluation, self._climatology, self._regions = evaluation, climatology, regions
         self._block, self._seed = block, seed
-        entrants, starts, leads = contest.entrants, contest.schedule.starts, contest.schedule.leads
+        models, starts, leads = (
+            evaluation.models,
+            evaluation.schedule.starts,
+            evaluation.schedule.leads,
+        )
         self._weights = np.stack(list(regions.values())).astype(np.float32).T
-        self._members = np.array([entrant.members for entrant in entrants])
+        self._members = np.array([model.members for model in models])
         self._names = [m for m in METRICS if m not in ENSEMBLE_METRICS or self._members.max() > 1]
 
-        bins, channels = min(_BINS, starts.size), contest.truth.fields.size
+        bins, channels = min(_BINS, starts.size), evaluation.truth.fields.size
         self._bin_of = np.arange(starts.size) * bins // starts.size
         self._bins_in_block = math.ceil(
             block * bins / (starts.size * (usual_step(starts) or block))
         )
         self._counts = np.zeros((leads.size, bins), int)
         self._sums = np.zeros(
-            (leads.size, bins, len(STATISTICS), len(entrants), channels, len(regions))
+            (leads.size, bins, len(STATISTICS), len(models), channels, len(regions))
         )
-        self._nonfinite = np.zeros((len(entrants), channels, leads.size), np.int32)
+        self._nonfinite = np.zeros((len(models), channels, leads.size), np.int32)
         self._made = np.stack(
-            [
-                np.outer(each.forecast_channels, leads % each.predictor.step == 0)
-                for each in entrants
-            ]
+            [np.outer(each.forecast_channels, leads % each.predictor.step == 0) for each in models]
         )
 
     def add(self, case: Case) -> None:
         target = Target(case.truth, self._climatology.at(case.time), self._weights)
         slot = (case.lead, self._bin_of[case.start])
         self._counts[slot] += 1
-        for model, members in case.forecasts.items():
+        for index, members in case.forecasts.items():
             statistics = target.statistics(members)
             broken = ~np.isfinite(statistics[_SQUARED_ERROR, :, 0])
             # One such forecast makes the score NaN; leaving it out would reward the failure.
             statistics[:, broken] = np.nan
-            self._sums[slot][:, model] += statistics
-            self._nonfinite[model, :, case.lead] += broken
+            self._sums[slot][:, index] += statistics
+            self._nonfinite[index, :, case.lead] += broken
 
     def sums(self) -> list[np.ndarray]:
         return [self._sums, self._counts, self._nonfinite]
@@ -93,14 +94,14 @@ class Scores:
             },
             {
                 "region": list(self._regions),
-                "reference": [entrant.name for entrant in self._contest.entrants],
+                "reference": [model.name for model in self._evaluation.models],
             },
             {"confidence": CONFIDENCE, "block": format_duration(self._block)},
         )
         for name, stacked in by_lead.items():
-            models = ("model", "reference") if "_difference" in name else ("model",)
+            leading = ("model", "reference") if "_difference" in name else ("model",)
             attrs = {"long_name": METRICS[name]} if name in METRICS else {}
-            scores[name] = ((*models, *dims[1:], "region"), np.stack(stacked, axis=-2), attrs)
+            scores[name] = ((*leading, *dims[1:], "region"), np.stack(stacked, axis=-2), attrs)
         return scores
 
     def _at_lead(self, lead: int) -> dict[str, np.ndarray]:

@@ -28,7 +28,7 @@ Role = Literal["model", "baseline", "reference"]
 
 
 @dataclass(eq=False)
-class Entrant:
+class ScoredModel:
     """A predictor with the states that it starts from, and those that it is scored against."""
 
     name: str
@@ -135,9 +135,9 @@ def run_of(predictor: Predictor) -> "Run | None":
     return getattr(predictor, "run", None)
 
 
-def enter(
+def scored_models(
     predictors: Sequence[Predictor], stores: Sequence[Store], truth: RegriddedStates, members: int
-) -> list[Entrant]:
+) -> list[ScoredModel]:
     """The predictors and the baselines that they bring, each under a name of its own.
 
     A run's initial states, and those of its baselines, are regridded as its training data were.
@@ -151,20 +151,20 @@ def enter(
     everyone = [*predictors, *extra.values()]
     methods += [key[-1] for key in extra]
     shared = {(truth.store.path, truth.grid, truth.fields, "auto"): truth}
-    entrants: list[Entrant] = []
+    models: list[ScoredModel] = []
     for predictor, name, method in zip(everyone, _distinct_names(everyone), methods, strict=True):
         store = _store_for(predictor, stores)
         key = (store.path, predictor.grid, predictor.fields, method)
         if key not in shared:
             shared[key] = RegriddedStates(store, predictor.grid, predictor.fields, method)
-        role: Role = "model" if len(entrants) < len(predictors) else "baseline"
+        role: Role = "model" if len(models) < len(predictors) else "baseline"
         size = members if predictor.stochastic else 1
-        entrants.append(Entrant(name, role, predictor, shared[key], truth, size))
-    return entrants
+        models.append(ScoredModel(name, role, predictor, shared[key], truth, size))
+    return models
 
 
-def reference(predictor: Predictor, truth: RegriddedStates) -> Entrant:
-    return Entrant(predictor.name, "reference", predictor, truth, truth)
+def reference(predictor: Predictor, truth: RegriddedStates) -> ScoredModel:
+    return ScoredModel(predictor.name, "reference", predictor, truth, truth)
 
 
 def scored_fields(predictors: Sequence[Predictor], truth: Store) -> Fields:

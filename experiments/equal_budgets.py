@@ -5,6 +5,7 @@ from pathlib import Path
 
 import xarray as xr
 
+from experiments.tables import markdown
 from pear_jax.data.store import Store
 from pear_jax.errors import InputError
 from pear_jax.reports.evaluation import write_evaluation
@@ -56,12 +57,12 @@ def table(scores: xr.Dataset, field: str, runs: Sequence[Run]) -> str:
     leads = scores.lead_hours.values.tolist()
     hours = [lead for lead in leads if lead in _TABLE_HOURS or lead == leads[-1]]
     header = ["Model", "Parameters", *map(lead_label, hours)]
-    rows = [header, ["---", *["---:"] * (len(header) - 1)]]
+    rows = []
     for model in scores.model.values.tolist():
         at_leads = (scores.sel(model=model, lead_hours=lead) for lead in hours)
         rows.append([model, sizes.get(model, ""), *map(_with_interval, at_leads)])
-    lines = "\n".join(f"| {' | '.join(row)} |" for row in rows)
-    return f"RMSE of {field} in {scores.units.item()}{simulated_mark(scores)}:\n\n{lines}\n"
+    lines = markdown(header, rows)
+    return f"RMSE of {field} in {scores.units.item()}{simulated_mark(scores)}:\n\n{lines}"
 
 
 def _with_interval(scores: xr.Dataset) -> str:

@@ -1,4 +1,4 @@
-"""What the runs' training means for an evaluation: its period and its climatology."""
+"""What the runs' training data mean for an evaluation: its period and its climatology."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -19,20 +19,20 @@ from pear_jax.verification.baselines.climatology import (
     fit_climatology,
     seasonal_hours,
 )
-from pear_jax.verification.entrants import Entrant
-from pear_jax.verification.notes import Notes
+from pear_jax.verification.caveats import Caveats
+from pear_jax.verification.scored_models import ScoredModel
 
 if TYPE_CHECKING:
     from pear_jax.runs.run import Run
 
 
 def find_period(
-    entrants: Sequence[Entrant], store: Store, given: str | None, notes: Notes
+    models: Sequence[ScoredModel], store: Store, given: str | None, caveats: Caveats
 ) -> Period:
     """By default the validation period that the runs share, or else what follows training."""
     if given:
         return Period.parse(given, store.calendar)
-    records = [entrant.run.data for entrant in entrants if entrant.run]
+    records = [model.run.data for model in models if model.run]
     whole = Period(int(store.times[0]), int(store.times[-1]))
     if valid := [record.valid for record in records if record.valid]:
         shared = Period(max(each.start for each in valid), min(each.end for each in valid))
@@ -42,16 +42,16 @@ def find_period(
         return whole
     later = store.times[store.times > max(record.train.end for record in records)]
     period = Period(int(later[0]), whole.end) if later.size > 1 else whole
-    notes.tell(
+    caveats.tell(
         f"{store.path.name} holds no validation period common to the runs, so the period is "
         f"{period.format(store.calendar)}. Choose another with --period."
     )
     return period
 
 
-def check_calendars(entrants: Sequence[Entrant], stores: Sequence[Store]) -> None:
+def check_calendars(models: Sequence[ScoredModel], stores: Sequence[Store]) -> None:
     calendars = {str(store.path): store.calendar for store in stores}
-    calendars |= {entrant.name: entrant.run.data.calendar for entrant in entrants if entrant.run}
+    calendars |= {model.name: model.run.data.calendar for model in models if model.run}
     for name, calendar in calendars.items():
         if calendar != stores[0].calendar:
             raise InputError(
@@ -60,28 +60,28 @@ def check_calendars(entrants: Sequence[Entrant], stores: Sequence[Store]) -> Non
             )
 
 
-def check_like_training(entrants: Sequence[Entrant], notes: Notes) -> None:
+def check_like_training(models: Sequence[ScoredModel], caveats: Caveats) -> None:
     """Hold the states that each run starts from, and its truth, against those that it learned."""
-    for entrant in entrants:
-        if run := entrant.run:
+    for model in models:
+        if run := model.run:
             # Imported late, as runs need JAX.
             from pear_jax.runs.likeness import check_windows, doubts_about
 
-            for store in dict.fromkeys([entrant.inputs.store, entrant.truth.store]):
+            for store in dict.fromkeys([model.inputs.store, model.truth.store]):
                 check_windows(run, store.path.name, store.windows)
                 units = {name: store.units(name) for name in run.data.fields.variables}
                 for doubt in doubts_about(run, store.path.name, store.daily_mean, units):
-                    notes.warn(doubt)
+                    caveats.warn(doubt)
 
 
 def training_states(
-    entrants: Sequence[Entrant], truth: RegriddedStates, period: Period, train: str | None
+    models: Sequence[ScoredModel], truth: RegriddedStates, period: Period, train: str | None
 ) -> tuple[RegriddedStates, Period]:
     """The training period, and the store with the most of it: the data, or a run's own.
 
     Predictors that are no runs have no such period, so the times before `period` stand in.
     """
-    store, runs = truth.store, [entrant.run for entrant in entrants if entrant.run]
+    store, runs = truth.store, [model.run for model in models if model.run]
     if train:
         chosen = Period.parse(train, store.calendar)
     else:
@@ -101,12 +101,12 @@ def training_states(
 
 
 def find_climatology(
-    entrants: Sequence[Entrant],
+    models: Sequence[ScoredModel],
     states: RegriddedStates,
     train: Period,
     period: Period,
     use_runs: bool,
-    notes: Notes,
+    caveats: Caveats,
     group: HostGroup = ALONE,
 ) -> Climatology:
     """Fit the training times, or fall back on the mean state that the runs recorded."""
@@ -116,25 +116,25 @@ def find_climatology(
     complete = times.size and times[0] - step < train.start and times[-1] + step > train.end
     at_hand = complete or seasonal_hours(times, store.calendar)
     # An imported run has no mean state.
-    runs = [each.run for each in entrants if each.run and each.run.time_mean.size]
+    runs = [each.run for each in models if each.run and each.run.time_mean.size]
     if use_runs and not at_hand and (recorded := _recorded_mean(runs, states)) is not None:
-        notes.tell(
+        caveats.tell(
             f"Climatology is the training mean recorded in the run {runs[0].name} "
             f"({runs[0].data.train.format(store.calendar)}), without a seasonal or daily cycle: "
             "the data does not hold the training times."
         )
         return Climatology.constant(recorded)
     if not times.size:
-        notes.warn(
+        caveats.warn(
             "The data holds no training times, so climatology is fitted to the data itself, which "
             "flatters it. Add them, or name others with --train."
         )
         return fit_climatology(states, store.times, group=group)
     if not use_runs and period.contains(times).any():
-        notes.warn("The period overlaps --train, which flatters the baselines fitted on it.")
+        caveats.warn("The period overlaps --train, which flatters the baselines fitted on it.")
     climatology = fit_climatology(states, times, group=group)
     span = Period(times[0], times[-1]).format(store.calendar)
-    notes.tell(
+    caveats.tell(
         f"Climatology is by day of year ({HARMONICS} annual harmonics) and hour, from {span}."
         if climatology.seasonal
         else f"Climatology is the training mean ({span}), without a seasonal or daily cycle: "
