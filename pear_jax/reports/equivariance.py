@@ -180,7 +180,7 @@ def _by_level(result: xr.Dataset, styles: dict[str, LineStyle]) -> Content:
     upper = [item for item in _variables(result) if item[1]["level"].notnull().all()]
     if not upper:
         return None
-    styles = colours | line_styles(["persistence"])
+    styles = styles | line_styles(["persistence"])
 
     def against_level(name: str, fields: xr.Dataset, rows: Iterable[np.ndarray], unit: str) -> Html:
         levels = fields["level"].values
