@@ -27,7 +27,7 @@ _COARSE = ("--nside=4", "--workers=2")
 def behind_latency(folder: Path, times: int = 67, latency: float = 0.2) -> list[Row]:
     """The preset, from a server that answers one request at a time and one that answers all."""
     write_weatherbench(folder / "served.zarr", times_from("2007-01-01", times, hours=24), rows=37)
-    seconds = []
+    seconds: list[float] = []
     for one_at_a_time in (True, False):
         with served(folder, latency, one_at_a_time) as server:
             out = folder / f"streamed{len(seconds)}.zarr"
@@ -36,7 +36,7 @@ def behind_latency(folder: Path, times: int = 67, latency: float = 0.2) -> list[
             seconds.append(cost.seconds)
     _check_equal(folder / "streamed0.zarr", folder / "streamed1.zarr")
     what = f"{times * len(PEAR_FIELDS.variables)} chunks at {latency:g} s, one at a time / many"
-    return [speed_up(what, *seconds, target=8)]
+    return [speed_up(what, seconds[0], seconds[1], target=8)]
 
 
 def on_two_cores(folder: Path, zarr_times: int = 180, netcdf_times: int = 45) -> list[Row]:
@@ -53,7 +53,7 @@ def on_two_cores(folder: Path, zarr_times: int = 180, netcdf_times: int = 45) ->
             for out, used in zip(outs, (cores[:1], cores), strict=True)
         ]
         _check_equal(*outs)
-        rows.append(speed_up(f"{what}, one core / two", *seconds, target=1.7))
+        rows.append(speed_up(f"{what}, one core / two", seconds[0], seconds[1], target=1.7))
         for out in outs:
             shutil.rmtree(out)
     return rows
@@ -93,7 +93,7 @@ def at_ten_times_the_times(folder: Path, times: int = _TIMES_IN_FOUR_YEARS) -> l
 def _check_equal(first: Path, second: Path) -> None:
     stores = Store.open(first), Store.open(second)
     for index in range(max(store.times.size for store in stores)):
-        np.testing.assert_array_equal(*(store.read([index]) for store in stores))
+        np.testing.assert_array_equal(stores[0].read([index]), stores[1].read([index]))
 
 
 def _noisy_day() -> xr.Dataset:
@@ -111,7 +111,7 @@ def _repeating_zarr(path: Path, times: int) -> Path:
     day.to_zarr(path, zarr_format=2, consolidated=False, encoding=encoding)
     for name, array in zarr.open_group(path).arrays():
         if name == "time":
-            array.append(array[:1] + 24 * np.arange(1, times))
+            array.append(np.asarray(array[:1]) + 24 * np.arange(1, times))
         elif name in PEAR_FIELDS.variables:
             array.resize((times, *array.shape[1:]))
             rest = ".0" * (array.ndim - 1)

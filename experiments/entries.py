@@ -10,9 +10,10 @@ from pear_jax.allocator import retain_freed_memory
 from pear_jax.errors import InputError
 from pear_jax.runs.config import Config
 from pear_jax.runs.run import Run
+from pear_jax.storage import Location
 from pear_jax.training import session
 
-Entry = tuple[Config, Path, Path]
+Entry = tuple[Config, Location, Path]
 """A config, its store and its run's folder."""
 
 
@@ -29,5 +30,5 @@ def train_all(entries: list[Entry], workers: int, **options: Any) -> list[Run]:
         return [Run.open(path) for path in pool.map(train, entries)]
 
 
-def _train(entry: Entry, options: dict[str, Any]) -> Path:
+def _train(entry: Entry, options: dict[str, Any]) -> Location:
     return session.train(*entry, **options).path

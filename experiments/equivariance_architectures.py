@@ -50,10 +50,10 @@ def main(
     recipes = {
         name: load_config(name, *SHORT_RECIPE, f"training.steps={steps}") for name in configs
     }
-    data = data or simulate(out / "2h.zarr", "H16", 14, "2h", truncation=21).path
-    entries = [(config, data, out / Path(name).stem) for name, config in recipes.items()]
+    store = data or simulate(out / "2h.zarr", "H16", 14, "2h", truncation=21).path
+    entries = [(config, store, out / Path(name).stem) for name, config in recipes.items()]
     runs = train_all(entries, workers, train=train, valid=valid)
-    result = measure_equivariance(runs, data, valid, angle_step=angle_step, samples=samples)
+    result = measure_equivariance(runs, store, valid, angle_step=angle_step, samples=samples)
     report = write_equivariance(result, out / "report", overwrite=True)
     print(f"{summary(result)}\n\nReport: {report}")
 

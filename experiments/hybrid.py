@@ -18,6 +18,7 @@ from pear_jax.reports.style import figure, line_styles
 from pear_jax.runs.config import Config
 from pear_jax.runs.run import Run
 from pear_jax.simulation.simulator import simulate
+from pear_jax.storage import Location
 from pear_jax.training.configs import load_config
 from pear_jax.training.optimisers import phases
 from pear_jax.training.session import train
@@ -61,7 +62,7 @@ def main(
     print(table(scores))
 
 
-def trained(config: Config, data: Path, path: Path) -> list[Run]:
+def trained(config: Config, data: Location, path: Path) -> list[Run]:
     """The last stage is a run of its own, so that the weights before it can be scored too."""
     before = path.with_name(f"{path.name}_unrefined")
     parts = {
@@ -115,8 +116,8 @@ def draw(scores: xr.Dataset, path: Path) -> None:
     with figure(10, 3.5) as sheet:
         errors, balance, energy = sheet.subplots(1, 3)
         lines = {}
-        for name, style in line_styles([*scores.source.values, "persistence"]).items():
-            style = style.matplotlib()
+        for name, line_style in line_styles([*scores.source.values, "persistence"]).items():
+            style = line_style.matplotlib()
             if name in rmse.model:
                 (lines[name],) = errors.plot(rmse.lead_hours / 24, rmse.sel(model=name), **style)
             if name in scores.source:

@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import healpy
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 from matplotlib import colormaps
@@ -41,8 +42,8 @@ def main(out: Path = Path("docs/images/windows.png")) -> None:
 
 def window_of_each_cell(shifted: bool) -> Int[np.ndarray, "cell"]:
     windows = HealpixWindows(GRID, window=WINDOW, shifted=shifted)
-    numbers = np.arange(GRID.size, dtype=np.float32) // WINDOW
-    return np.asarray(windows.merge(numbers.reshape(1, -1, WINDOW, 1)), int)[0, :, 0]
+    numbers = jnp.arange(GRID.size, dtype=float) // WINDOW
+    return np.asarray(windows.merge(numbers.reshape(1, -1, WINDOW, 1))).astype(int)[0, :, 0]
 
 
 def _globe(axes: Axes, groups: Int[np.ndarray, "cell"]) -> None:

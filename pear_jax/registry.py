@@ -63,9 +63,9 @@ class Registry(Generic[T]):
         for name, known in self._classes.items():
             if known is cls:
                 return name
-        if name := vars(cls).get(_NAME):
+        if taken := vars(cls).get(_NAME):
             raise InputError(
-                f"a later class has taken the name {name!r} from {cls.__name__}.\n"
+                f"a later class has taken the name {taken!r} from {cls.__name__}.\n"
                 "Make the config again from the later one, or give each its own name."
             )
         places = [(name, place) for name, place in self.ours.items() if _is_ours(cls)]

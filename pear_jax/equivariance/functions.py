@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from pear_jax.errors import InputError
 from pear_jax.grids import HealpixGrid
 from pear_jax.grids.rotation import Interpolation, rotate
 
-Arrays = PyTree[Float[ArrayLike, "..."]]
+Arrays: TypeAlias = PyTree[Float[ArrayLike, "..."]]
 
 
 def equivariance_error(

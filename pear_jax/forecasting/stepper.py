@@ -31,7 +31,7 @@ class Stepper:
     """Turns states into a network's inputs, and its output into the next state."""
 
     def __init__(self, run: Run) -> None:
-        self.run = run
+        self.run, self.signature = run, run.signature
         self.increment_scale = run.statistics.increment_scale[:, None]
 
     def __call__(
@@ -88,7 +88,7 @@ class Stepper:
         states = [history[:, -1], *jnp.unstack(changes, axis=1), *extra]
         halves = [split_channels(x, len(fields.surface), len(fields.levels)) for x in states]
         surfaces = [*(surface for surface, _ in halves), forcings]
-        if config.forecast.noise:
+        if keys is not None and config.forecast.noise:
             surfaces.append(self.noise(keys))
 
         dtype = config.training.precision if training else "float32"
@@ -97,7 +97,7 @@ class Stepper:
             outputs = _sample_by_sample(model, *inputs, keys, takes_key)
         else:
             outputs = model(*inputs)
-        self.run.signature.check_outputs(outputs, batch=len(history))
+        self.signature.check_outputs(outputs, batch=len(history))
         return stack_channels(*outputs).astype(jnp.float32)
 
 
@@ -110,8 +110,8 @@ def _sample_by_sample(
         network = reseeded(model, key) if has_random_streams(model) else model
         return network(surface, upper, key) if takes_key else network(surface, upper)
 
-    singles = jax.tree.map(lambda x: x[:, None], (surface, upper))
-    return jax.tree.map(lambda x: x[:, 0], jax.vmap(alone)(*singles, keys))
+    surface, upper = jax.tree.map(lambda x: x[:, None], (surface, upper))
+    return jax.tree.map(lambda x: x[:, 0], jax.vmap(alone)(surface, upper, keys))
 
 
 def _joined(parts: Sequence[Array | None], dtype: str) -> Array | None:

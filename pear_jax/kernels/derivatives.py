@@ -17,6 +17,8 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
 Operands = tuple[Array | None, ...]
+# The type checker cannot see the methods of JAX's tree structures.
+_flatten: Callable[[PyTree], tuple[list[Array], Any]] = jax.tree.flatten
 
 
 def with_adjoint(
@@ -80,7 +82,7 @@ def _only(wanted: tuple[bool, ...], gradients: Sequence[Array | None]) -> Operan
 
 def _jvp(function: Callable[..., PyTree], operands: PyTree, tangents: PyTree) -> PyTree:
     """`jax.jvp`, holding fixed the operands whose tangent is None."""
-    leaves, structure = jax.tree.flatten(operands)
+    leaves, structure = _flatten(operands)
     changes = {i: t for i, t in enumerate(_leaves_like(operands, tangents)) if t is not None}
 
     def of_varied(varied: dict[int, Array]) -> PyTree:
@@ -92,7 +94,7 @@ def _jvp(function: Callable[..., PyTree], operands: PyTree, tangents: PyTree) ->
 def _leaves_like(tree: PyTree, derivatives: PyTree) -> list[Array | None]:
     """A derivative for each leaf of `tree`; one None may stand for a whole branch."""
     spread = jax.tree.broadcast(derivatives, tree, is_leaf=lambda x: x is None)
-    return jax.tree.structure(tree).flatten_up_to(spread)
+    return _flatten(tree)[1].flatten_up_to(spread)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -109,7 +111,7 @@ class _Operation:
         leaves, structure = jax.tree.flatten(operands)
         jaxpr, shapes = jax.make_jaxpr(self.compute, return_shape=True)(*operands)
         results = _primitive.bind(*leaves, jaxpr=jaxpr, operation=self, structure=structure)
-        return jax.tree.structure(shapes).unflatten(results)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     def mapped(self, axes: PyTree) -> "_Operation":
         """The same operation on a batch, which lies along `axes` of the operands."""

@@ -184,9 +184,8 @@ def _by_level(result: xr.Dataset, styles: dict[str, LineStyle]) -> Content:
 
     def against_level(name: str, fields: xr.Dataset, rows: Iterable[np.ndarray], unit: str) -> Html:
         levels = fields["level"].values
-        lines = [
-            Line(*named, levels, row) for named, row in zip(styles.items(), rows, strict=False)
-        ]
+        drawn = zip(styles, rows, strict=False)
+        lines = [Line(model, styles[model], levels, row) for model, row in drawn]
         return chart(name, lines, _LEVEL, Axis(unit, include=(0,)))
 
     errors, misses = [], []

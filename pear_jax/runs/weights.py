@@ -28,8 +28,8 @@ def assemble(template: nnx.Module, weights: Mapping[str, Any]) -> nnx.Module:
         array = jnp.asarray(weights[_name(path)])
         return old.replace(array) if isinstance(old, nnx.Variable) else array
 
-    structure, streams, state = nnx.split(template, nnx.RngState, ...)
-    return nnx.merge(structure, streams, nnx.map_state(filled, state), copy=True)
+    structure, state, *streams = nnx.split(template, nnx.Not(nnx.RngState), ...)
+    return nnx.merge(structure, nnx.map_state(filled, state), *streams, copy=True)
 
 
 def has_random_streams(model: Any) -> bool:

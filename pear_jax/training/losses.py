@@ -77,15 +77,18 @@ class _Crps(Loss, name="crps"):
 
 
 class _AdjustedSquared(Loss, name="amse"):
-    __call__ = staticmethod(spectral_losses.amse)
+    def __call__(self, forecast: State, target: State, grid: Grid) -> PerChannel:
+        return spectral_losses.amse(forecast, target, grid)
 
 
 class _AdjustedAbsolute(Loss, name="amae"):
-    __call__ = staticmethod(spectral_losses.amae)
+    def __call__(self, forecast: State, target: State, grid: Grid) -> PerChannel:
+        return spectral_losses.amae(forecast, target, grid)
 
 
 class _HybridSpectral(Loss, name="hse"):
-    __call__ = staticmethod(spectral_losses.hse)
+    def __call__(self, forecast: State, target: State, grid: Grid) -> PerChannel:
+        return spectral_losses.hse(forecast, target, grid)
 
 
 def losses_of(training: Training) -> dict[str, type[Loss]]:

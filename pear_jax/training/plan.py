@@ -3,7 +3,7 @@
 import importlib.util
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -184,3 +184,6 @@ class _BlankStore:
 
     def read(self, indices: Sequence[int], fields: Fields) -> np.ndarray:
         return np.zeros((len(indices), fields.size, self.grid.size), np.float32)
+
+    def stream(self, indices: Sequence[int], fields: Fields) -> Iterator[np.ndarray]:
+        return (self.read([index], fields)[0] for index in indices)

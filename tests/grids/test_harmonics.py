@@ -3,7 +3,7 @@ import jax
 import numpy as np
 import pytest
 
-from pear_jax.grids import HealpixGrid, LatLonGrid, rings
+from pear_jax.grids import HealpixGrid, LatLonGrid, zonal_waves
 from pear_jax.grids.harmonics import spherical_harmonics
 
 GRIDS = [
@@ -79,6 +79,8 @@ def test_the_chirp_transform_of_large_grids_equals_the_dense_one():
         method = kind(grid, 8)
         return jax.jit(lambda x: (method.to_waves(x), method.from_waves(method.to_waves(x))))(field)
 
-    pairs = zip(there_and_back(rings._ChirpRings), there_and_back(rings._DenseRings), strict=True)
+    pairs = zip(
+        *map(there_and_back, (zonal_waves._ChirpRings, zonal_waves._DenseRings)), strict=True
+    )
     for chirp, dense in pairs:
         np.testing.assert_allclose(chirp, dense, atol=1e-5)

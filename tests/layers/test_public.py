@@ -87,7 +87,7 @@ REFUSALS = {
     r"`margin` is -1": lambda: layers.pad_faces(ones(48, 1), -1),
     r"`kernel` .* inputs=4": lambda: layers.convolve_faces(ones(48, 4), ones(3, 3, 2, 2)),
     r"`kernel` is 2": lambda: layers.convolve_faces(ones(48, 1), ones(2, 2, 1, 1)),
-    r"`source` .* token=4": lambda: layers.permute_tokens(ones(4, 1), np.arange(3)),
+    r"`source` .*token=4": lambda: layers.permute_tokens(ones(4, 1), np.arange(3)),
     r"`source` must hold each": lambda: layers.permute_tokens(ones(2, 1), np.array([1, 1])),
     r"`qkv` has shape \(1, 4, 8\)": lambda: layers.window_attention(ones(1, 4, 8)),
     r"`window` is 64.*\n.*1, 4, 16\.": lambda: HealpixWindows(GRID),

@@ -4,11 +4,13 @@ import chex
 import healpy
 import jax
 import numpy as np
+import pytest
 import scipy.special
 
 from pear_jax import grids, layers
 from pear_jax.grids import HealpixGrid, parse_grid
 from pear_jax.layers import HealpixWindows
+from tests.toys import finish, start_python
 
 NSIDE = 4
 GRID = HealpixGrid(NSIDE)
@@ -144,3 +146,10 @@ def test_a_permutations_gradient_is_no_scatter_even_in_a_batch():
 
     program = jax.jit(jax.grad(loss)).lower(NUMBERS).as_text()
     assert "gather" in program and "scatter" not in program
+
+
+@pytest.mark.slow
+def test_the_pmap_variants_on_two_devices():
+    """chex skips them where there is one."""
+    output = finish(start_python("-m", "pytest", __file__, "-q", "-k", "with_pmap", devices=2))
+    assert "passed" in output and "skipped" not in output

@@ -63,8 +63,10 @@ def test_own_loss_optimiser_and_variable_weights_give_the_step_by_hand(wave_stor
     miss = x @ start["network/linear/kernel"] - batch["targets"][:, 0].swapaxes(1, 2)
     shares = np.array([5, 1, 1]) / 3
     assert losses(run.path) == pytest.approx([(miss**4).mean((0, 1)) @ shares], rel=1e-5)
-    bias = -1e-2 * shares * (4 * miss**3).mean((0, 1))
-    np.testing.assert_allclose(weights(run)["network/linear/bias"], bias, rtol=1e-3)
+    gradient = shares * (x[..., None] * 4 * miss[..., None, :] ** 3).mean((0, 1))
+    change = weights(run)["network/linear/kernel"] - start["network/linear/kernel"]
+    np.testing.assert_allclose(change, -1e-2 * gradient, rtol=1e-3, atol=1e-6)
+    assert np.abs(change).max() > 1e-3
 
 
 def test_variable_weights_survive_toml_and_name_known_variables(tmp_path):
@@ -130,7 +132,7 @@ def unusable_configs():
         (Undecorated(), "not a dataclass"),
         (WithFunction(), "cannot record"),
         (Bare(), "returns a method"),
-        (Plain(outputs=1), r"Network returns the shape \(2, 768, 1\)"),
+        (Plain(outputs=1), r"Network returns the shape \(1, 768, 1\)"),
         (Plain(batch_norm=True), "batch statistics"),
     ]
 
