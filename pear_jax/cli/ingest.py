@@ -74,5 +74,7 @@ def main(
 
 
 def _repeated(flag: object) -> tuple[Any, ...]:
-    """A caller in Python may give one value, or None."""
-    return flag if isinstance(flag, tuple) else () if flag is None else (flag,)
+    """A repeatable flag's values as a tuple. A caller in Python may give one value, or None."""
+    if flag is None:
+        return ()
+    return flag if isinstance(flag, tuple) else (flag,)

@@ -27,6 +27,7 @@ _MODULES = {"import": "import_checkpoint"}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command that `arguments` name, and return its exit code."""
     _never_fail_to_print()
     name, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if name in ("-h", "--help"):
@@ -47,7 +48,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _never_fail_to_print() -> None:
-    """In an ASCII locale, print UTF-8, which configs must be in. In others, escape what is left."""
+    """Make the standard streams take any character.
+
+    In an ASCII locale they print UTF-8, which configs must be in. In others, they escape what the
+    locale lacks.
+    """
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             if stream.encoding.lower() in ("ascii", "ansi_x3.4-1968"):

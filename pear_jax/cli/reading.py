@@ -30,6 +30,7 @@ class ReadingFlags:
     """OLD=NEW: what a variable is, like PSEA=msl or GPH=z@500, or a name to keep it under."""
 
     def options(self) -> dict[str, Any]:
+        """The flags as the keyword arguments of `ingest`, `inspect` and `forecast`."""
         return vars(self) | {
             "units": _pairs(self.units, "--units takes NAME=UNIT.\nWrite it like --units z=m."),
             "rename": _pairs(

@@ -53,6 +53,7 @@ def run_command(
 
 
 def report_error(error: Exception, code: int = 2) -> int:
+    """Print an error's message, and return the exit code."""
     print("error: " + str(error).replace("\n", "\n       "), file=sys.stderr)
     return code
 
