@@ -28,7 +28,10 @@ def descended_from(run: Run, parent: Run) -> Run:
 
 
 def ancestors_of(run: Run) -> tuple[Ancestor, ...]:
-    """The parent first. A run of format 1 only names its parent, which is then looked for."""
+    """The runs whose weights `run` inherited, the parent first.
+
+    A run of format 1 only names its parent, which is then looked for.
+    """
     found: list[Ancestor] = []
     visited = [run.path.resolve()]
     while (named := run.config.training.init_from) and not run.ancestors:
@@ -42,7 +45,7 @@ def ancestors_of(run: Run) -> tuple[Ancestor, ...]:
 
 
 def _find_parent(run: Run, named: Location, visited: Collection[Location]) -> Run | None:
-    """Where it was named, or beside `run`, as the two may have moved together."""
+    """Look for the parent where it was named, then beside `run`: both may have moved."""
     for place in (named, run.path.resolve().parent / named.name):
         with suppress(InputError, OSError):
             other = Run.open(place)

@@ -27,7 +27,10 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Progress:
-    """The step fixes the random state and the place in the data, so neither is stored."""
+    """How far training has come, and its best validation so far.
+
+    The step fixes the random state and the place in the data, so neither is stored.
+    """
 
     step: int = 0
     best_step: int | None = None
@@ -35,21 +38,24 @@ class Progress:
 
 
 class DamagedCheckpointError(Exception):
-    pass
+    """A checkpoint cannot be read, or fails its checksum."""
 
 
 @dataclass(frozen=True)
 class Checkpoints:
+    """The checkpoints of one run."""
+
     folder: Location
 
     def steps(self) -> list[int]:
+        """The steps that have a checkpoint, in ascending order."""
         numbered = [path for path in self._entries() if path.name.isdecimal()]
         # In a bucket, the record is the last file to arrive.
         arrived = (p for p in numbered if isinstance(p, Path) or (p / _RECORD).is_file())
         return sorted(int(path.name) for path in arrived)
 
     def can_resume(self) -> bool:
-        """False if the checkpoints hold weights alone, as imported ones do."""
+        """Whether the latest checkpoint holds an optimiser's state. Imported ones do not."""
         with suppress(FileNotFoundError, ValueError, KeyError, TypeError):
             record = json.loads((self.folder / str(self.steps()[-1]) / _RECORD).read_bytes())
             return "training" in record["checksums"]
@@ -69,6 +75,7 @@ class Checkpoints:
             self._discard(step)
 
     def read(self, step: int, *names: str) -> tuple[Progress, Items]:
+        """The progress and the named items of the checkpoint at `step`, checked for damage."""
         folder = (self.folder / str(step)).resolve()
         with ExitStack() as stack:
             # A failed download is no damage, or a flaky network would cost a good checkpoint.
@@ -98,6 +105,7 @@ class Checkpoints:
         )
 
     def read_weights(self, which: Which) -> dict[str, np.ndarray]:
+        """The weights that forecast, from the latest checkpoint or the best."""
         progress, items = self.read_latest("model")
         if which == "best" and progress.best_step not in (None, progress.step):
             try:
@@ -165,7 +173,7 @@ def _file_checksums(folder: Path) -> dict[str, int]:
 
 
 def _checkpointer() -> Any:
-    """Works on host arrays and waits for no other host: the first one writes for all."""
+    """An Orbax checkpointer that waits for no other host, as the first one writes for all."""
     import orbax.checkpoint as ocp  # Slow to import, and describing a run does not need it.
 
     logging.getLogger("absl").addFilter(_is_news)
@@ -178,7 +186,7 @@ def _checkpointer() -> Any:
 
 
 def _is_news(record: logging.LogRecord) -> bool:
-    """Orbax logs a traceback for a failed write before raising it."""
+    """Filter out the traceback that Orbax logs for a failed write, before it raises the error."""
     return "os_error_code" not in f"{record.getMessage()} {record.exc_info}"
 
 

@@ -12,7 +12,7 @@ from pear_jax.errors import InputError
 from pear_jax.models.interface import ModelConfig
 
 LossName = Literal["l1", "l2", "rmse", "crps", "amse", "amae", "hse"]
-"""The built-in ones."""
+"""The names of the built-in losses."""
 Augmentation = Literal["quarter_turns", "mirror", "rotations"]
 
 
@@ -59,7 +59,7 @@ class Stage:
 
 @dataclass(frozen=True)
 class Training:
-    """The recipe. The defaults are the PEAR paper's."""
+    """How a model is trained: its loss, optimiser and schedule. The defaults are PEAR's."""
 
     steps: int | None = None
     """Optimiser steps in all; None derives them from `epochs`."""

@@ -102,6 +102,7 @@ def join_hosts(
 
 
 def is_first_host() -> bool:
+    """Whether this is host 0, which writes for all."""
     return jax.process_index() == 0
 
 
@@ -282,6 +283,9 @@ def _terminate(*_: object) -> None:
 
 
 def _check_terminated() -> None:
-    """Python drops an exception that a handler raises inside a finaliser, so it is raised again."""
+    """Exit if SIGTERM has come.
+
+    Python drops an exception that a handler raises inside a finaliser, so it is raised again.
+    """
     if _position.terminated:
         raise SystemExit(128 + signal.SIGTERM)

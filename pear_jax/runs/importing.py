@@ -33,7 +33,7 @@ def import_checkpoint(
     check_output(out, overwrite, [checkpoint, statistics])
     arrays = _arrays_in(checkpoint)
     # Training scripts often wrap the state dict together with the optimiser's.
-    arrays = next((arrays[key] for key in ("state_dict", "model") if key in arrays), arrays)
+    arrays = arrays.get("state_dict", arrays.get("model", arrays))
     try:
         model = from_torch_state_dict(arrays, nside)
     except InputError as error:

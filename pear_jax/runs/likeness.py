@@ -11,11 +11,15 @@ from pear_jax.runs.run import Run
 
 
 def kind_of_states(daily_mean: bool) -> str:
+    """`daily means` or `instantaneous states`, for messages."""
     return "daily means" if daily_mean else "instantaneous states"
 
 
 def trained_on_daily_means(run: Run) -> bool | None:
-    """None if the run did not record it, and neither its step nor its store can tell."""
+    """Whether the run learned from daily means.
+
+    None if it did not record that, and neither its step nor its store can tell.
+    """
     data = run.data
     if data.daily_mean is not None:
         return data.daily_mean
@@ -43,7 +47,9 @@ def doubts_about(
         for name, given in units.items()
         if not table_variable(name) and given and learned.get(name) not in (None, "", given)
     ]
-    return [*filter(None, [_check_daily_means(run, source, daily_mean)]), *doubts]
+    if doubt := _check_daily_means(run, source, daily_mean):
+        doubts.insert(0, doubt)
+    return doubts
 
 
 def check_windows(run: Run, source: str, windows: Mapping[str, int]) -> None:

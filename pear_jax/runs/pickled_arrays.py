@@ -66,7 +66,8 @@ def _read_stream(file: IO[bytes]) -> Any:
     first = _Reader(file).load()
     if first != _TORCH_MAGIC:
         return first
-    _Reader(file).load(), _Reader(file).load()
+    _Reader(file).load()  # The protocol's version.
+    _Reader(file).load()  # The writer's byte order and sizes of integers.
     reader = _Reader(file)
     content = reader.load()
     for key in _Reader(file).load():

@@ -19,6 +19,8 @@ _ARRAY = re.compile(r"\b[a-z]+?(\d+)?\[([\d,]*)\]")
 
 @dataclass(frozen=True)
 class Collective:
+    """One exchange between devices, and how often a program makes it."""
+
     kind: str
     size: int
     """Bytes that one device has when it is done."""
@@ -50,7 +52,7 @@ def _bytes(shapes: str) -> int:
 
 
 def _trip_count(loop: str, bodies: dict[str, str]) -> int:
-    """CPUs and GPUs record it; on TPUs it is the bound in the loop's condition."""
+    """How often a loop runs. CPUs and GPUs record it; on TPUs it is the condition's bound."""
     count = re.search(r'known_trip_count":\{"n":"(\d+)"', loop)
     if not count and (condition := re.search(r"condition=(%[\w.\-]+)", loop)):
         count = re.search(r"constant\((\d+)\)", bodies[condition[1]])

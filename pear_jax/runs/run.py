@@ -94,6 +94,7 @@ class Ancestor:
 
 
 def is_run(path: PathLike) -> bool:
+    """Whether `path` is a run's folder."""
     return (locate(path) / _RECORD).is_file()
 
 
@@ -117,6 +118,7 @@ class Run:
 
     @classmethod
     def open(cls, path: "PathLike | Run") -> "Run":
+        """Read the run in a folder or a bucket, without its weights. A `Run` passes through."""
         if isinstance(path, Run):
             return path
         path = locate(path)
@@ -169,10 +171,12 @@ class Run:
 
     @property
     def name(self) -> str:
+        """The folder's name, which labels the run in scores and reports."""
         return self.path.resolve().name
 
     @property
     def checkpoints(self) -> Checkpoints:
+        """The saved weights and optimiser states."""
         return Checkpoints(self.path / "checkpoints")
 
     @cached_property
@@ -187,12 +191,14 @@ class Run:
 
     @cached_property
     def forcings(self) -> Forcings:
+        """The function from times to the forcings that the network is given."""
         data, names, mean = self.data, self.config.forecast.forcings, self.reference_mean
         mean = self.statistics.normalise(mean) if "mean" in names else mean
         return Forcings(data.grid, names, data.calendar, self.statics, data.fields, mean)
 
     @property
     def signature(self) -> Signature:
+        """The grid, and the numbers of levels and variables that the network takes and gives."""
         fields, forecast = self.data.fields, self.config.forecast
         surface, upper = len(fields.surface), len(fields.upper)
         return Signature(
@@ -211,6 +217,7 @@ class Run:
         return nnx.eval_shape(lambda: self.config.model.build(self.signature, nnx.Rngs(0)))
 
     def count_parameters(self) -> int:
+        """How many numbers training adjusts."""
         return sum(map(math.prod, shapes_of(self.abstract_model(), nnx.Param).values()))
 
     def model(self, checkpoint: Which = "latest") -> nnx.Module:
@@ -226,6 +233,7 @@ class Run:
         return model
 
     def describe(self) -> str:
+        """The summary that `pear info` prints."""
         data, steps = self.data, self.checkpoints.steps()
         lines = {
             "run": f"{self.path} (format {self.format_version})",

@@ -33,6 +33,7 @@ def to_settings(value: Any) -> Any:
 
 
 def from_settings(settings: Mapping[str, Any]) -> Config:
+    """Undo `to_settings`, checking each key and the type of each value."""
     return _decode(Config, settings, "")
 
 
@@ -60,7 +61,8 @@ def override(config: Config, changes: Mapping[str, Any] | Iterable[str]) -> Conf
         places = dict(_places(settings))
         matches = [key] if key in places else [k for k in places if k.endswith(f".{key}")]
         # A stage repeats some of training's keys, and a short key means the outer one.
-        matches = [k for k in matches if k.count(".") == min(m.count(".") for m in matches)]
+        depth = min((match.count(".") for match in matches), default=0)
+        matches = [match for match in matches if match.count(".") == depth]
         if len(matches) > 1:
             raise InputError(f"the key {key!r} is ambiguous.\nUse {' or '.join(matches)}.")
         if not matches:
@@ -192,6 +194,7 @@ def _decode_table(kind: Any, table: Settings, prefix: str) -> Any:
     for name in table.keys() - known:
         raise unknown_name("config key", prefix + name, (prefix + other for other in known))
     for field in dataclasses.fields(kind):
-        if field.name not in table and field.default is field.default_factory is MISSING:
+        required = field.default is MISSING and field.default_factory is MISSING
+        if required and field.name not in table:
             raise InputError(f"{prefix}{field.name} is missing, and has no default.\nSet it.")
     return kind(**{name: _decode(hints[name], table[name], prefix + name) for name in table})

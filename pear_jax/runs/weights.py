@@ -18,6 +18,7 @@ def weights_of(model: nnx.Module, kind: nnx.filterlib.Filter = ...) -> Weights:
 
 
 def shapes_of(model: nnx.Module, kind: nnx.filterlib.Filter = ...) -> dict[str, tuple[int, ...]]:
+    """The shape of each array that `weights_of` gives."""
     return {name: array.shape for name, array in weights_of(model, kind).items()}
 
 
