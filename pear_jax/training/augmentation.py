@@ -22,7 +22,7 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Symmetries:
-    """The exact ones, which only reorder cells: quarter turns and the north-south mirror."""
+    """The symmetries that only reorder cells: quarter turns and the north-south mirror."""
 
     grid: Grid
     names: tuple[Augmentation, ...]

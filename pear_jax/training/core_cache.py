@@ -24,7 +24,9 @@ _REQUESTS_IN_FLIGHT = 8
 
 @dataclass(frozen=True)
 class CoreCache:
-    """One file for each time. Each appears whole, so any host can go on with an unfinished fill.
+    """A folder of the core's changes, with one file for each time.
+
+    Each file appears whole, so any host can go on with an unfinished fill.
 
     The folder is named after all that the changes depend on, and its siblings are outdated.
     """
@@ -38,6 +40,7 @@ class CoreCache:
         from_every_host(lambda: self._add(core, store, mine))
 
     def read(self, times: Int[np.ndarray, "time"]) -> Float[np.ndarray, "time channel cell"]:
+        """The cached changes from `times`."""
         return np.stack(list(in_order(self._read_one, times, _REQUESTS_IN_FLIGHT)))
 
     def _tidy(self) -> list[int]:

@@ -10,10 +10,12 @@ _WORSENING = 1.2
 
 
 def problems(run: Run) -> Iterator[str]:
+    """Yield a sentence for a damaged checkpoint, unfinished training or a rising loss."""
     steps, total = run.checkpoints.steps(), run.config.training.steps or 0
     for step in steps:
         try:
-            run.checkpoints.read(step, *("model", "training")[: 1 + bool(step)])
+            items = ("model", "training") if step else ("model",)
+            run.checkpoints.read(step, *items)
         except DamagedCheckpointError as error:
             yield f"the checkpoint {error}."
     if (last := max(steps, default=0)) < total:

@@ -16,7 +16,7 @@ _GREETING = ".hosts"
 
 
 def check_hosts_agree(draft: Run, store: Store) -> None:
-    """Hosts that disagree would wait for ever in steps that do not match."""
+    """Refuse hosts whose settings or data differ: they would wait for each other for ever."""
     data = draft.data
     HostGroup(jax.process_index(), jax.process_count()).check_same(
         settings=to_settings(draft.config),
@@ -26,7 +26,7 @@ def check_hosts_agree(draft: Run, store: Store) -> None:
 
 
 def check_hosts_share(path: Location) -> None:
-    """Every host reads the run's record and checkpoints, which only the first writes."""
+    """Refuse a folder that some host cannot see. All read the run, and only the first writes."""
     if jax.process_count() == 1:
         return
     greeting = path / _GREETING

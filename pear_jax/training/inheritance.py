@@ -65,7 +65,10 @@ def with_weights_of(parent: Run, model: nnx.Module, run: Run) -> nnx.Module:
 
 
 def _with_skips(learned: Weights, wanted: Weights) -> Weights:
-    """A ConvNeXt block with as many inputs as outputs skips by the identity, without weights."""
+    """`learned`, with the identity for each skip connection that `wanted` adds.
+
+    A ConvNeXt block with as many inputs as outputs skips by the identity, without weights.
+    """
     skips = {}
     for name in wanted.keys() - learned.keys():
         if name.endswith("/skip/kernel"):
@@ -114,7 +117,10 @@ def _check_settings(run: Run, parent: Run) -> None:
     if theirs.noise <= min(ours.noise, 1):
         del before["forecast.noise"]
     changed = [key for key in before if key in now and before[key] != now[key]]
-    if changed := [key for key in changed if key.endswith(".family")] or changed:
+    # Beside another family, the differences in its settings say nothing.
+    if families := [key for key in changed if key.endswith(".family")]:
+        changed = families
+    if changed:
         restored = " ".join(f"{key}={_as_typed(before[key])}" for key in changed)
         raise InputError(
             f"the weights of {parent.path} would mean something else under these settings:\n"
@@ -161,4 +167,5 @@ def _fits(found: tuple[int, ...], wanted: tuple[int, ...], adds_inputs: bool) ->
     if len(found) != len(wanted):
         return False
     growth = np.subtract(wanted, found)
-    return bool((growth >= 0).all() and np.count_nonzero(growth) <= adds_inputs)
+    longer_axes = 1 if adds_inputs else 0
+    return bool((growth >= 0).all() and np.count_nonzero(growth) <= longer_axes)

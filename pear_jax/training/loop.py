@@ -56,6 +56,7 @@ class Trainer:
         ]
 
     def run(self) -> None:
+        """Train through the remaining stages."""
         run = self.task.run
         if self.progress.step == self.total:
             _log.info("%s has already taken its %d steps.", run.path, self.total)
@@ -73,7 +74,10 @@ class Trainer:
                     self._run_stage(phase, show)
 
     def _run_stage(self, phase: Phase, show: Update) -> None:
-        """Until the first step there is nothing to save, so a signal ends the process at once."""
+        """Load one stage's samples and train on them, saving if a signal comes.
+
+        Until the first step there is nothing to save, so a signal ends the process at once.
+        """
         run = self.task.run
         samples = self.task.samples(self.store, run.data.train, phase.stage, True)
         dropped = f"; {samples.dropped} were dropped at gaps in time" if samples.dropped else ""
@@ -127,11 +131,8 @@ class Trainer:
                 stopping = bool(running[1].stop)
             running, done = (step, report), step + 1
             validating = done % self.validate_every == 0 or done == span.stop
-            if (
-                validating
-                or stopping
-                or done % (self.execution.checkpoint_every or self.total) == 0
-            ):
+            checkpoint_due = done % (self.execution.checkpoint_every or self.total) == 0
+            if validating or stopping or checkpoint_due:
                 stopping |= bool(report.stop)
                 row, running = finish(*running), None
                 self._checkpoint(row, phase, validation if validating else None)

@@ -41,6 +41,7 @@ class Metrics:
         self._open.close()
 
     def write(self, row: Row) -> None:
+        """Record one step's figures."""
         self._file.write(json.dumps(row) + "\n")
         for name in row.keys() - {"step"}:
             self._curves.add_scalar(name, row[name], row["step"])

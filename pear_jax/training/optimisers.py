@@ -30,6 +30,7 @@ class Phase:
 
 
 def phases(training: Training, total: int) -> list[Phase]:
+    """Divide `total` steps among the stages by their shares, and drop those that get none."""
     shares = np.cumsum([0, *(stage.share for stage in training.stages)])
     edges = np.round(total * shares / shares[-1]).astype(int).tolist()
     result = []
@@ -101,7 +102,7 @@ def unit_rate_optimiser(training: Training) -> optax.GradientTransformation:
 
 
 def _matrices(weights: Weights) -> Weights:
-    """Muon takes the kernels, read as (all inputs, outputs). AdamW takes the rest."""
+    """Mark the kernels for Muon, read as (all inputs, outputs). AdamW takes the rest."""
 
     def axes(name: str, shape: tuple[int, ...]) -> optax.contrib.MuonDimensionNumbers | None:
         if not name.endswith("kernel") or len(shape) < 2:

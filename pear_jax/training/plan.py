@@ -34,7 +34,10 @@ from pear_jax.wording import counted
 
 @dataclass(frozen=True)
 class Plan:
-    """One step of the stage with the longest rollout. Memory and exchanges are per device."""
+    """The cost of one step of the stage with the longest rollout.
+
+    Memory and exchanges are per device.
+    """
 
     grid: Grid
     fields: int
@@ -53,6 +56,7 @@ class Plan:
 
     @property
     def exchanged_bytes(self) -> int:
+        """What one device receives in a step."""
         return sum(exchange.size * exchange.repeats for exchange in self.exchanges)
 
     def __str__(self) -> str:
@@ -113,7 +117,7 @@ def plan(
 
 
 def _compiled(traced: Any, devices: int) -> Any:
-    """The TPU compiler refuses a program that is too large for the chip."""
+    """Compile the step, and explain a TPU compiler's refusal of one too large for the chip."""
     try:
         return traced.lower().compile()
     except jax.errors.JaxRuntimeError as error:

@@ -20,7 +20,10 @@ _WRAPPERS = ("inner_states", "inner_state")
 
 
 class Saver:
-    """Checkpoints hold whole arrays, so any number of devices can resume from them."""
+    """Writes checkpoints in the background.
+
+    They hold whole arrays, so any number of devices can resume from them.
+    """
 
     def __init__(self, checkpoints: Checkpoints, steps: Steps) -> None:
         self._checkpoints = checkpoints
@@ -41,7 +44,7 @@ class Saver:
     def save(
         self, progress: Progress, state: TrainState, before: Callable[[], None] | None = None
     ) -> None:
-        """Return once the state is copied; a failed write is raised by the next call.
+        """Copy the state and start writing it. A failed write is raised by the next call.
 
         `before` runs in the background too, and ends before the checkpoint appears.
         """

@@ -25,6 +25,8 @@ _LEAST_COHERENCE = 0.4
 
 
 class Errors(NamedTuple):
+    """The mean squared error, its adjusted form and the coherence, by harmonic degree."""
+
     plain: ByDegree
     """These sum to the mean squared error."""
     adjusted: ByDegree
@@ -57,6 +59,7 @@ def hse(prediction: State, target: State, grid: Grid) -> Loss:
 
 
 def errors_by_degree(prediction: State, target: State, grid: Grid) -> Errors:
+    """Compare two fields at each harmonic degree, and in what lies past the last."""
     transform, pair = spherical_harmonics(grid), jnp.stack([prediction, target])
     coefficients = transform.analyse(pair)
     root_area = np.sqrt(grid.area_weights / grid.size, dtype=np.float32)

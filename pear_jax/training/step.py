@@ -20,6 +20,8 @@ _ALL_AXES = (BATCH_AXIS, CELL_AXIS)
 
 
 class TrainState(NamedTuple):
+    """The arrays that a training step takes and gives."""
+
     weights: Weights
     optimiser: Any
     average: Weights
@@ -29,6 +31,8 @@ class TrainState(NamedTuple):
 
 
 class StepReport(NamedTuple):
+    """What a training step tells the loop."""
+
     loss: Float[Array, ""]
     gradient_norm: Float[Array, ""]
     stop: Bool[Array, ""]
@@ -36,7 +40,10 @@ class StepReport(NamedTuple):
 
 
 class Steps:
-    """Each device differentiates its own samples and cells; only then are gradients averaged."""
+    """The compiled `train` and `validate` steps of a task on a mesh.
+
+    Each device differentiates its own samples and cells; only then are gradients averaged.
+    """
 
     def __init__(self, task: Task, mesh: Mesh) -> None:
         self.task, self.mesh = task, mesh
@@ -58,19 +65,21 @@ class Steps:
         )
 
     def initial_state(self, model: nnx.Module) -> TrainState:
+        """The state before the first step."""
         weights = weights_of(model, nnx.Param)
         average = weights if self.recipe.average else {}
         constants = weights_of(model, nnx.Not(nnx.Param))
         return TrainState(weights, self.optimiser.init(weights), average, constants)
 
     def batch_spec(self, shape: tuple[int, ...]) -> PartitionSpec:
+        """How a batch's array is spread: by sample, and by cell if its last axis has cells."""
         if len(shape) > 1 and shape[-1] == self.task.run.data.grid.size:
             return PartitionSpec(BATCH_AXIS, *[None] * (len(shape) - 2), CELL_AXIS)
         return PartitionSpec(BATCH_AXIS)
 
     @property
     def flag_sharding(self) -> NamedSharding:
-        """For an array with one entry per device."""
+        """The sharding of an array with one entry per device."""
         return NamedSharding(self.mesh, PartitionSpec(_ALL_AXES))
 
     def _state_shardings(self) -> TrainState:

@@ -6,7 +6,10 @@ from typing import Any, Self
 
 
 class StopRequest:
-    """On leaving the block after a signal, the process ends as that signal would have ended it."""
+    """A block in which SIGTERM and Ctrl-C are noted, and do not interrupt.
+
+    On leaving the block after a signal, the process ends as that signal would have ended it.
+    """
 
     def __init__(self) -> None:
         self.signal: int | None = None

@@ -13,6 +13,7 @@ from pear_jax.training.optimisers import OPTIMISERS
 
 
 def named_configs() -> dict[str, Config]:
+    """All built-in configs, by name."""
     modules = (
         importlib.import_module(f"{__name__}.{m.name}") for m in pkgutil.iter_modules(__path__)
     )
@@ -26,7 +27,9 @@ def load_config(source: Config | PathLike, *changes: str) -> Config:
     """
     config = source if isinstance(source, Config) else _named_or_read(source)
     config = override(config, changes) if changes else config
-    losses_of(config.training), OPTIMISERS[config.training.optimiser]  # Refuses unknown names.
+    # Looking the names up refuses unknown ones.
+    losses_of(config.training)
+    OPTIMISERS[config.training.optimiser]
     return config
 
 

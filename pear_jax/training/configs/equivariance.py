@@ -16,7 +16,7 @@ _VARIANTS: dict[Convolution, str] = {
 
 
 def _thesis_configs() -> dict[str, Config]:
-    """Each takes the size and recipe of the PEAR that it is compared with."""
+    """The thesis's variants, each with the size and recipe of the PEAR it is compared with."""
     configs = {}
     for size, baseline in (("", "pear_nside64"), ("_small", "pear_small")):
         base = pear.CONFIGS[baseline]

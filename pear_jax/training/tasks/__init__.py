@@ -14,5 +14,6 @@ _TASKS = {
 
 
 def task_for(run: Run) -> Task:
+    """The task that trains the run's model."""
     name = run.config.model.task
     return pkgutil.resolve_name(f"{__name__}.{name}:{_TASKS[name]}")(run)

@@ -30,7 +30,7 @@ _FIT_TURNS = 8
 
 
 def refuse_forecast_settings(run: Run) -> None:
-    """Only forecasts use these, and a setting that does nothing would mislead."""
+    """Refuse settings that only forecasts use, as one that does nothing would mislead."""
     forecast, recipe = run.config.forecast, run.config.training
     rolls_or_draws = any(stage.rollout > 1 for stage in recipe.stages) or any(
         loss.ensemble for loss in losses_of(recipe).values()
@@ -43,7 +43,10 @@ def refuse_forecast_settings(run: Run) -> None:
 
 
 class AutoencoderTask(Task):
-    """An example holds scaled `fields` of one time, and which `channels` they are."""
+    """Trains an autoencoder.
+
+    An example holds scaled `fields` of one time, and which `channels` they are.
+    """
 
     def __init__(self, run: Run) -> None:
         super().__init__(run)
@@ -96,9 +99,8 @@ class AutoencoderTask(Task):
         self, store: Store, index: int, channels: Int[np.ndarray, "field"]
     ) -> Float[np.ndarray, "field cell"]:
         state = store.read([index], self.run.data.fields)[0, channels]
-        return (state - field_offset(self.run)[channels]) / self.run.statistics.scale[
-            channels, None
-        ]
+        offset, scale = field_offset(self.run)[channels], self.run.statistics.scale[channels, None]
+        return (state - offset) / scale
 
     def _turned(self, x: Float[Array, "batch ... cell"], keys: Key[Array, "batch"]) -> Array:
         if "rotations" not in self.run.config.training.augment:

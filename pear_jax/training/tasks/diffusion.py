@@ -1,5 +1,6 @@
 """Learning to denoise windows of an autoencoder's codes."""
 
+import math
 import shutil
 import tempfile
 from functools import cached_property
@@ -36,7 +37,10 @@ _SCALING_TIMES = 1024
 
 
 class DiffusionTask(Task):
-    """An example holds a window's `codes` and the calendar's `phases` at its times."""
+    """Trains a denoiser.
+
+    An example holds a window's `codes` and the calendar's `phases` at its times.
+    """
 
     def __init__(self, run: Run) -> None:
         super().__init__(run)
@@ -67,7 +71,8 @@ class DiffusionTask(Task):
         decided_by_first_host(self._copy_autoencoder)
         model, data = cast(Denoiser, super().initial_model(rngs)), self.run.data
         codes = self._encoded(Store.open(str(data.store)), data.train)
-        model.fit_scaling(codes[:: -(-len(codes) // _SCALING_TIMES)].swapaxes(0, 1))
+        stride = math.ceil(len(codes) / _SCALING_TIMES)
+        model.fit_scaling(codes[::stride].swapaxes(0, 1))
         return model
 
     def samples(self, store: Store, period: Period, stage: Stage, training: bool) -> Samples:
@@ -148,7 +153,7 @@ class DiffusionTask(Task):
         return source
 
     def _copy_autoencoder(self) -> int:
-        """The run can then be moved, and is safe from further training of the original."""
+        """Copy the autoencoder into the run, which then outlasts any change to the original."""
         with (
             local_copy(self._source.path) as source,
             staged_output(self.run.path / AUTOENCODER_FOLDER, overwrite=True) as staging,
@@ -161,7 +166,7 @@ class DiffusionTask(Task):
         return Codec(Run.open(self.run.path / AUTOENCODER_FOLDER), self.run.data.fields)
 
     def _encoded(self, store: Store, period: Period) -> Float[np.ndarray, "time channel number"]:
-        """Kept in a temporary file, as decades of codes need not fit in memory."""
+        """The period's codes, in a temporary file: decades of them need not fit in memory."""
         if period not in self._codes:
             codec, indices = self._codec, np.flatnonzero(period.contains(store.times))
             codec.check_store(store)

@@ -20,7 +20,9 @@ from pear_jax.training.tasks.interface import Batch, Task
 
 
 class ForecastTask(Task):
-    """An example holds `states` (history, then targets) and each step's `forcings`.
+    """Trains a network to step the state forward.
+
+    An example holds `states` (history, then targets) and each step's `forcings`.
 
     States stay in physical units until they are on the device: normalising them on the host would
     take longer than reading them.

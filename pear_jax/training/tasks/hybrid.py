@@ -33,7 +33,10 @@ _log = logging.getLogger(__name__)
 
 
 class HybridTask(ForecastTask):
-    """One-step examples start from the truth, so the core's change can be cached in the run."""
+    """Trains the corrector of a dynamical core.
+
+    One-step examples start from the truth, so the core's change can be cached in the run.
+    """
 
     stepper: HybridStepper
 
@@ -78,7 +81,7 @@ class HybridTask(ForecastTask):
             pass
 
     def _one_step_draws(self) -> int:
-        """A cache pays only if the examples are drawn more than once."""
+        """How many one-step examples training draws. A cache pays only if some recur."""
         recipe = self.run.config.training
         spans = (p.steps for p in phases(recipe, recipe.steps or 0) if p.stage.rollout == 1)
         return recipe.batch_size * sum(map(len, spans))

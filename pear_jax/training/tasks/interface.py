@@ -16,12 +16,16 @@ Batch = dict[str, Array]
 
 
 class Task(abc.ABC):
-    """Construction is cheap and checks the run; it also happens before statistics are known."""
+    """What a run's examples are, and what each costs.
+
+    Construction is cheap and checks the run; it also happens before statistics are known.
+    """
 
     def __init__(self, run: Run) -> None:
         self.run = run
 
     def initial_model(self, rngs: nnx.Rngs) -> nnx.Module:
+        """The network before training."""
         return self.run.config.model.build(self.run.signature, rngs)
 
     @property
@@ -58,7 +62,7 @@ class Task(abc.ABC):
     def explain_failure(  # noqa: B027
         self, store: Store, times: Int[np.ndarray, "batch"], stage: Stage
     ) -> None:
-        """Called when the loss of the examples at `times` is not finite, to say why."""
+        """Raise an error that says why the loss at `times` is not finite, if that is known."""
 
     def example(self, store: Store, stage: Stage) -> Arrays:
         """One example, for its shapes."""
