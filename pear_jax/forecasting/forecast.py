@@ -47,6 +47,7 @@ class ForecastJob:
             raise InputError("--members must be 1 or more, and --seed 0 or more.")
 
     def to_dataset(self) -> xr.Dataset:
+        """Make all forecasts, in memory."""
         shape = (len(self.times), self.steps, self.members or 1, self.predictor.fields.size)
         values = np.empty((*shape, self.grid.size), np.float32)
         for start, step, states in self._states(ALONE):
@@ -56,7 +57,10 @@ class ForecastJob:
     def write(
         self, out: PathLike, overwrite: bool, inputs: list[PathLike], group: HostGroup = ALONE
     ) -> Location:
-        """The hosts of `group` split the starts, and the first of them writes every step."""
+        """Make all forecasts, and write each step to `out` as it comes.
+
+        The hosts of `group` split the starts, and the first of them writes.
+        """
         if group.count > 1:
             group.check_same(
                 runs=self.predictor.identity(),

@@ -18,7 +18,7 @@ _PIECE_SIZE = 2**20
 
 @dataclass(frozen=True)
 class HostGroup:
-    """Every host of a group makes the same calls in the same order.
+    """Hosts that split a piece of work. Each makes the same calls in the same order.
 
     A group of one exchanges nothing and never imports JAX, so a single host of a cluster can
     forecast or score without the others.
@@ -51,7 +51,8 @@ class HostGroup:
             return
         for start in range(0, sums.size, _PIECE_SIZE):
             piece = slice(start, start + _PIECE_SIZE)
-            sums.flat[piece] = self.from_all(sum(self.to_first(sums.flat[piece])))[0]
+            total = sum(self.to_first(sums.flat[piece]))  # Zero on all hosts but the first.
+            sums.flat[piece] = self.from_all(total)[0]
 
     def check_alive(self) -> None:
         """Raise if another host has failed. Long work calls this now and then."""

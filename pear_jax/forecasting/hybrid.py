@@ -19,6 +19,8 @@ OROGRAPHY = "geopotential_at_surface"
 
 
 class HybridStepper(Stepper):
+    """Steps the dynamical core, and has the network correct its change."""
+
     def __init__(self, run: Run) -> None:
         super().__init__(run)
         if not run.config.forecast.increment:
@@ -41,7 +43,9 @@ class HybridStepper(Stepper):
         training: bool = False,
         core_change: Float[Array, "batch core_channel core_cell"] | None = None,
     ) -> State:
-        """`core_change` spares running the core, where its forecast is already known.
+        """The state one step after `history`. In training, no gradient passes through the core.
+
+        `core_change` spares running the core, where its forecast is already known.
 
         In training, no gradient passes through the core.
         """

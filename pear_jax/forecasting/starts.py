@@ -21,6 +21,7 @@ _log = logging.getLogger(__name__)
 
 
 def lead_steps(lead: str, step: int) -> int:
+    """How many steps of `step` seconds reach a lead like `10d`."""
     steps, rest = divmod(parse_duration(lead), step)
     if rest:
         raise InputError(

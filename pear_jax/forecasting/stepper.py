@@ -57,9 +57,10 @@ class Stepper:
         return []
 
     def explain_failure(self, history: np.ndarray, times: np.ndarray) -> None:
-        """Called when a step from `history` was not finite, to raise an error that says more."""
+        """Raise an error that says why a step from `history` was not finite, if that is known."""
 
     def noise(self, keys: Keys) -> Float[Array, "batch noise cell"]:
+        """The smooth random input fields, drawn from each sample's key."""
         draw = jax.vmap(smooth_noise, in_axes=(0, None, None))
         return draw(keys, self.run.data.grid, self.run.config.forecast.noise)
 
@@ -104,7 +105,7 @@ class Stepper:
 def _sample_by_sample(
     model: nnx.Module, surface: Surface, upper: Upper, keys: Keys, takes_key: bool
 ) -> tuple[Surface, Upper]:
-    """Give each sample its own key, so that nothing depends on how a batch is spread."""
+    """Call the model on each sample with its own key, so a batch may be spread in any way."""
 
     def alone(surface: Surface, upper: Upper, key: Key[Array, ""]) -> tuple[Surface, Upper]:
         network = reseeded(model, key) if has_random_streams(model) else model
@@ -125,6 +126,7 @@ def appended(history: History, state: State) -> History:
 
 
 def folded(keys: Keys, number: int | Array) -> Keys:
+    """Each of `keys` with `number` folded in, such as the step of a rollout."""
     return jax.vmap(jax.random.fold_in, in_axes=(0, None))(keys, number)
 
 

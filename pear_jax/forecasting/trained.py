@@ -55,9 +55,11 @@ class TrainedPredictor(Predictor):
         self._advance = jax.jit(self._spread_step, static_argnums=0)
 
     def baselines(self) -> list[Predictor]:
+        """Further predictors to score beside this one: a hybrid's core alone."""
         return self.stepper.baselines()
 
     def identity(self) -> list[object]:
+        """What must be equal on hosts that split the forecasts, the weights included."""
         return [*super().identity(), *map(np.asarray, weights_of(self.model).values())]
 
     @lists_reading_options
@@ -93,6 +95,7 @@ class TrainedPredictor(Predictor):
         members: int | None,
         seed: int,
     ) -> ForecastJob:
+        """Check a request for forecasts, and return the job that makes them."""
         self._check_like_training(states)
         steps = lead_steps(lead, self.step)
         starts = choose_starts(
@@ -125,6 +128,10 @@ class TrainedPredictor(Predictor):
         members: int = 1,
         seed: int = 0,
     ) -> Iterator[Float[np.ndarray, "start member channel cell"]]:
+        """Yield the state after each step, in physical units.
+
+        `states` runs from oldest to newest, and `times` belongs to the newest.
+        """
         if members > 1 and not self.stochastic:
             raise InputError(
                 f"{self.run.path} has no noise inputs, so its members would all be the same.\n"
@@ -134,7 +141,8 @@ class TrainedPredictor(Predictor):
         devices = jax.local_devices()[:count]
         mesh = Mesh(devices, (BATCH_AXIS,))
         # The last row is repeated until the devices are evenly filled, and dropped again below.
-        rows = np.minimum(np.arange(count + -count % len(devices)), count - 1)
+        padding = -count % len(devices)
+        rows = np.minimum(np.arange(count + padding), count - 1)
         start, member = np.divmod(rows, members)
         normalised = self.run.statistics.normalise(np.asarray(states, np.float32))
         history = jax.device_put(normalised[start], NamedSharding(mesh, PartitionSpec(BATCH_AXIS)))

@@ -26,7 +26,7 @@ _FASTEST_WIND = 500.0
 
 
 class CoupledCore(Predictor):
-    """As a predictor it is the core alone, running freely from the start.
+    """A core on a run's grid. As a predictor it runs freely from the start, uncorrected.
 
     Only the core's changes are prolonged. What it cannot represent, be it a small scale or the
     error of its vertical interpolation, so stays as it was and does not count as weather.
@@ -51,13 +51,15 @@ class CoupledCore(Predictor):
         self._winds = _wind_channels(self.fields)
 
     def restrict(self, states: Channels) -> Array:
+        """Take states from the run's grid to the core's."""
         return _transfer(states, self.grid, self.core.grid, self.fields)
 
     def prolong(self, states: Channels) -> Array:
+        """Take states from the core's grid to the run's."""
         return _transfer(states, self.core.grid, self.grid, self.fields)
 
     def change(self, state: CoreState) -> CoreState:
-        """Over one step, on the core's grid; NaN if the core blows up."""
+        """The core's change over one step, on its own grid; NaN if it blows up."""
         return next(self._changes(state))
 
     def traced_changes(
@@ -147,18 +149,17 @@ def _check_needs(kind: type[Core], name: str, fields: Fields, source: object) ->
 def _wind_channels(fields: Fields) -> Int[np.ndarray, "2 pair"]:
     """The eastward components, and their northward partners."""
     place = {channel: index for index, channel in enumerate(fields.channels)}
-    pairs = [
-        (index, place[partner])
-        for (name, level), index in place.items()
-        if "u_component" in name
-        and (partner := (name.replace("u_component", "v_component"), level)) in place
-    ]
+    pairs = []
+    for (name, level), index in place.items():
+        partner = name.replace("u_component", "v_component"), level
+        if "u_component" in name and partner in place:
+            pairs.append((index, place[partner]))
     return np.array(pairs, int).reshape(-1, 2).T
 
 
 @partial(jax.jit, static_argnums=(1, 2, 3))
 def _transfer(states: Array, source: Grid, target: Grid, fields: Fields) -> Array:
-    """Through the harmonics that both grids resolve; winds go as vectors, for the poles' sake."""
+    """Regrid through the harmonics that both grids resolve. Winds go as vectors, for the poles."""
     if source == target:
         return states
     degree = min(resolved_degree(source), resolved_degree(target))
@@ -172,4 +173,5 @@ def _transfer(states: Array, source: Grid, target: Grid, fields: Fields) -> Arra
         parts += after.synthesise_wind(
             *before.analyse_wind(states[..., east, :], states[..., north, :])
         )
-    return jnp.concatenate(parts, axis=-2)[..., np.argsort(np.r_[scalars, east, north]), :]
+    original_order = np.argsort(np.concatenate([scalars, east, north]))
+    return jnp.concatenate(parts, axis=-2)[..., original_order, :]

@@ -19,7 +19,7 @@ _DIAGNOSED = (*PEAR_FIELDS.variables, "surface_pressure")
 
 
 class DinosaurCore(Core, name="dinosaur"):
-    """Starts from the upper air alone, and is dry if that has no humidity."""
+    """The built-in core. It starts from the upper air alone, and is dry without humidity."""
 
     needs = (air.GEOPOTENTIAL, air.TEMPERATURE, air.EASTWARD, air.NORTHWARD)
     least_levels = 3

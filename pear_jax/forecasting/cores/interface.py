@@ -23,7 +23,9 @@ CORES: Registry["Core"] = Registry(
 
 
 class Core(abc.ABC):
-    """Subclass as `class Mine(Core, name="mine")`, and set `model.core.name=mine`.
+    """A physical model that a hybrid corrects.
+
+    Subclass as `class Mine(Core, name="mine")`, and set `model.core.name=mine`.
 
     A core starts with the run's grid and fields. Its `__init__` may put a coarser grid and a
     subset of the fields in their place. `ground` is the surface geopotential on the run's grid, if
@@ -56,12 +58,14 @@ class Core(abc.ABC):
         """The state `step` seconds later."""
 
     def encode(self, state: CoreState) -> Any:
-        """Into whatever `advance` works on, such as harmonics on model levels."""
+        """Turn a state into whatever `advance` works on, such as harmonics on model levels."""
         return state
 
     def decode(self, state: Any) -> CoreState:
+        """Undo `encode`."""
         return state
 
 
 def core_class(name: str) -> type[Core]:
+    """The core that is registered as `name`."""
     return CORES[name]
