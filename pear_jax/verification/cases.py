@@ -37,12 +37,14 @@ class Case:
 class Observer(Protocol):
     """Reduces the stream to a result whose size does not depend on its length."""
 
-    def add(self, case: Case) -> None: ...
+    def add(self, case: Case) -> None:
+        """Take in one case."""
 
     def sums(self) -> list[np.ndarray]:
         """All that `add` changes. Adding those of several hosts in place gives the whole."""
 
-    def result(self) -> xr.Dataset: ...
+    def result(self) -> xr.Dataset:
+        """The scores or diagnostics of all cases so far."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,11 +57,11 @@ class Evaluation:
 
     @cached_property
     def sources(self) -> list[str]:
-        """Whose states are diagnosed: the models but for the references, and then the truth."""
+        """The names whose states are diagnosed: the models but for references, then the truth."""
         return [*(each.name for each in self.models if each.role != "reference"), TRUTH]
 
     def states(self, case: Case) -> dict[int, Float[np.ndarray, "channel cell"]]:
-        """By source. An ensemble gives its first member, as its mean is no possible weather."""
+        """Each source's state. An ensemble gives its first member: its mean is no weather."""
         last = len(self.sources) - 1
         first = {index: members[0] for index, members in case.forecasts.items() if index < last}
         return first | {last: case.truth}
@@ -72,13 +74,14 @@ class Evaluation:
     def sampled_states(
         self, case: Case
     ) -> dict[tuple[int, int], Float[np.ndarray, "channel cell"]]:
-        """By source and detail lead, for the few cases that costly diagnostics look at."""
+        """The states by source and detail lead, if costly diagnostics look at this case."""
         detail = self.detail(case)
         if detail is None or case.start not in self.schedule.sampled_starts(case.lead):
             return {}
         return {(source, detail): state for source, state in self.states(case).items()}
 
     def coords(self) -> dict[str, Any]:
+        """The coordinates of the dataset of scores."""
         channels, store = self.truth.fields.channels, self.truth.store
         levels = [np.nan if level is None else float(level) for _, level in channels]
         return {
@@ -130,7 +133,7 @@ class Evaluation:
                 yield Case(batch[row], lead, time, initial[row], self.truth.at(time), made)
 
     def _start_times(self, batch: range, size: int) -> Int[np.ndarray, "start"]:
-        """The last start is repeated to fill its batch, which spares a compilation."""
+        """A batch's start times. The last is repeated up to `size`, to spare a compilation."""
         return self.schedule.starts[np.minimum(batch.start + np.arange(size), batch[-1])]
 
     def _announce(self, batch: range, size: int, rest: range) -> None:

@@ -26,14 +26,17 @@ class Caveats:
     warnings: list[str] = field(default_factory=list)
 
     def tell(self, text: str) -> None:
+        """Log and keep a remark."""
         _log.info(text)
         self.notices.append(text)
 
     def warn(self, text: str) -> None:
+        """Log and keep a warning."""
         _log.warning(text)
         self.warnings.append(text)
 
     def attrs(self) -> dict[str, str]:
+        """Both lists as attributes of a dataset."""
         return {"notices": "\n".join(self.notices), "warnings": "\n".join(self.warnings)}
 
 

@@ -139,7 +139,7 @@ def _check_hosts_agree(
     trained: Period,
     flags: object,
 ) -> None:
-    """Hosts without a common disk each have copies of their own, and one may be out of date."""
+    """Refuse hosts whose runs, data or flags differ, as a host's own copy may be out of date."""
     if group.count == 1:
         return
     schedule, truth, times = evaluation.schedule, evaluation.truth, training.store.times

@@ -13,7 +13,7 @@ from pear_jax.runs.run import Run, TrainingData
 def leakage_warnings(
     name: str, run: Run, checkpoint: Which, store: Store, verified: Int[np.ndarray, "time"]
 ) -> list[str]:
-    """One for each way in which the run has met the `verified` times of `store`."""
+    """A warning for each way in which the run has met the `verified` times of `store`."""
     warnings = []
 
     def check(data: TrainingData, period: Period, role: str) -> None:

@@ -73,6 +73,8 @@ class Region:
 
 @dataclass(frozen=True)
 class Point:
+    """A named place, in degrees north and east."""
+
     name: str
     latitude: float
     longitude: float
@@ -89,6 +91,7 @@ class Point:
         return cls(name, *position)
 
     def nearest_cell(self, grid: Grid) -> int:
+        """The cell whose centre is closest along the sphere."""
         latitudes, latitude = np.radians(grid.cell_latitudes), np.radians(self.latitude)
         apart = np.radians(grid.cell_longitudes - self.longitude)
         along_axis = np.sin(latitudes) * np.sin(latitude)
@@ -101,6 +104,7 @@ def parse_regions(texts: Iterable[str]) -> list[Region]:
 
 
 def parse_points(texts: Iterable[str]) -> list[Point]:
+    """The given points. Of two with one name, the later counts."""
     return list({point.name: point for point in map(Point.parse, texts)}.values())
 
 

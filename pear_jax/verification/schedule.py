@@ -82,7 +82,9 @@ def make_schedule(
             )
         chosen = model.possible_starts(chosen)
     if every:
-        chosen = chosen[np.unique((chosen - chosen[0]) // parse_duration(every), True)[1]]
+        intervals = (chosen - chosen[0]) // parse_duration(every)
+        _, first_in_each = np.unique(intervals, return_index=True)
+        chosen = chosen[first_in_each]
 
     steps = [model.predictor.step for model in models]
     reach = min(longest, int(times[-1] - chosen[0]))

@@ -47,6 +47,7 @@ class ScoredModel:
 
     @property
     def forecast_channels(self) -> Bool[np.ndarray, "channel"]:
+        """Which of the truth's channels this model forecasts."""
         own = set(self.predictor.fields.channels)
         return np.array([channel in own for channel in self.truth.fields.channels])
 
@@ -63,9 +64,11 @@ class ScoredModel:
         return possible
 
     def input_times(self, starts: Int[np.ndarray, "start"]) -> Int[np.ndarray, "start history"]:
+        """The times of the states behind each start, the oldest first."""
         return starts[:, None] + self.predictor.step * np.arange(1 - self.predictor.history, 1)
 
     def record_failure(self, start: int, message: str) -> None:
+        """Note a forecast that blew up, unless one from an earlier start did too."""
         if self.failed_start is None or start < self.failed_start:
             self.failed_start, self.failure = start, message
 
@@ -96,7 +99,7 @@ class ScoredModel:
         steps: int,
         seed: int,
     ) -> Iterator[Float[np.ndarray, "start member channel cell"]]:
-        """A forecast that blows up is NaN from there on, and spoils no other of its batch."""
+        """Roll out a batch. A forecast that blows up is NaN from there on, and spoils no other."""
         done = 0
         try:
             for states in self.predictor.rollout(
@@ -115,7 +118,8 @@ class ScoredModel:
             return
         rows = range(len(starts))
         alone = [self._rollout(inputs[[row]], starts[[row]], steps, seed) for row in rows]
-        yield from map(np.concatenate, itertools.islice(zip(*alone, strict=True), done, None))
+        together = map(np.concatenate, zip(*alone, strict=True))
+        yield from itertools.islice(together, done, None)
 
     def _conform(
         self, states: Float[np.ndarray, "start member own_channel own_cell"]
@@ -132,6 +136,7 @@ class ScoredModel:
 
 
 def run_of(predictor: Predictor) -> "Run | None":
+    """The run behind a predictor, if there is one."""
     return getattr(predictor, "run", None)
 
 
@@ -164,6 +169,7 @@ def scored_models(
 
 
 def reference(predictor: Predictor, truth: RegriddedStates) -> ScoredModel:
+    """A statistical baseline as a scored model, which starts from the truth's own states."""
     return ScoredModel(predictor.name, "reference", predictor, truth, truth)
 
 
@@ -189,7 +195,7 @@ def _store_for(predictor: Predictor, stores: Sequence[Store]) -> Store:
 
 
 def _method_for(predictor: Predictor, stores: Sequence[Store]) -> Method:
-    """`auto` where nothing is regridded, so that all such models share their states."""
+    """How a predictor's inputs are regridded; `auto` if they are not, so models share them."""
     run, regridded = run_of(predictor), _store_for(predictor, stores).grid != predictor.grid
     return run.data.method if run and regridded else "auto"
 
@@ -200,6 +206,9 @@ def _distinct_names(predictors: Sequence[Predictor]) -> list[str]:
     for predictor, name in zip(predictors, plain, strict=True):
         if plain.count(name) > 1 and (run := run_of(predictor)):
             name = f"{run.path.resolve().parent.name}/{name}"
-        numbered = (f"{name} ({number})" for number in itertools.count(2))
-        taken.append(next(n for n in itertools.chain([name], numbered) if n not in taken))
+        distinct, number = name, 1
+        while distinct in taken:
+            number += 1
+            distinct = f"{name} ({number})"
+        taken.append(distinct)
     return taken[len(_RESERVED) :]

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 def find_period(
     models: Sequence[ScoredModel], store: Store, given: str | None, caveats: Caveats
 ) -> Period:
-    """By default the validation period that the runs share, or else what follows training."""
+    """The period to score: the given one, else the runs' validation, else what follows training."""
     if given:
         return Period.parse(given, store.calendar)
     records = [model.run.data for model in models if model.run]
@@ -50,6 +50,7 @@ def find_period(
 
 
 def check_calendars(models: Sequence[ScoredModel], stores: Sequence[Store]) -> None:
+    """Refuse runs and stores whose calendars differ."""
     calendars = {str(store.path): store.calendar for store in stores}
     calendars |= {model.name: model.run.data.calendar for model in models if model.run}
     for name, calendar in calendars.items():

@@ -33,15 +33,18 @@ class Climatology:
 
     @classmethod
     def constant(cls, state: Float[np.ndarray, "channel cell"]) -> "Climatology":
+        """A climatology that is `state` at all times."""
         return cls(np.asarray(state, np.float32)[None, None], np.zeros(1, int), GREGORIAN)
 
     @property
     def seasonal(self) -> bool:
+        """Whether it has an annual cycle."""
         return self.coefficients.shape[1] > 1
 
     def at(self, time: int) -> Float[np.ndarray, "channel cell"]:
         """The normal state; an hour that training never saw takes the nearest that it did."""
-        nearest = np.abs((self.hours - time // HOUR + 12) % 24 - 12).argmin()
+        hours_apart = (self.hours - time // HOUR + 12) % 24 - 12  # The short way round the clock.
+        nearest = np.abs(hours_apart).argmin()
         if not self.seasonal:
             return self.coefficients[nearest, 0]
         terms = _annual_terms(np.array([time]), self.calendar)[0].astype(np.float32)
@@ -108,7 +111,10 @@ def _least_squares(
     terms: int,
     advance: fitting.Advance,
 ) -> Float[np.ndarray, "term channel cell"]:
-    """Each coefficient is a weighted sum of states, so it can be regridded in their place."""
+    """Fit the annual terms to the states at `times`.
+
+    Each coefficient is a weighted sum of states, so it can be regridded in their place.
+    """
     store = states.store
     weights = np.linalg.pinv(_annual_terms(times, store.calendar)[:, :terms])
     # Single precision is twice as fast, and only short subtotals are summed in it. A plain mean

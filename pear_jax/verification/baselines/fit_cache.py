@@ -76,6 +76,7 @@ def load(key: str | None, out: np.ndarray) -> bool:
 
 
 def save(key: str | None, values: np.ndarray) -> None:
+    """Keep `values` under `key`, if there is a key and the cache can be written."""
     if key is not None:
         content = values.tobytes()
         with suppress(OSError):

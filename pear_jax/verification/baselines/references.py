@@ -18,7 +18,7 @@ CLIMATOLOGY = "climatology"
 
 @dataclass(eq=False)
 class Persistence(Predictor):
-    """The weather stays as it is."""
+    """Forecasts that the weather stays as it is."""
 
     grid: Grid
     fields: Fields
@@ -39,7 +39,7 @@ class Persistence(Predictor):
 
 @dataclass(eq=False)
 class ClimatologyForecast(Predictor):
-    """The weather is what it usually is at that time of year."""
+    """Forecasts the weather that is usual at that time of year."""
 
     climatology: Climatology
     grid: Grid

@@ -41,6 +41,8 @@ def _extratropics(grid: Grid) -> np.ndarray:
 
 
 class Balance:
+    """Averages the geostrophic and the ageostrophic wind speed, by level and lead."""
+
     def __init__(self, evaluation: Evaluation) -> None:
         self._evaluation, fields = evaluation, evaluation.truth.fields
         self._spans = [fields.span(name) for name in NEEDED]

@@ -32,6 +32,8 @@ def headline_channels(fields: Fields, names: Sequence[str] | None = None) -> lis
 
 
 class Maps:
+    """Keeps one example forecast of `channels`, and their RMSE and bias in each cell."""
+
     def __init__(self, evaluation: Evaluation, channels: list[int]) -> None:
         self._evaluation, self._channels = evaluation, channels
         slots = (len(evaluation.sources), len(evaluation.schedule.detail_leads))

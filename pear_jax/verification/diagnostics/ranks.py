@@ -22,6 +22,8 @@ def rank_shares(
 
 
 class Ranks:
+    """Builds each ensemble's rank histogram, by field and lead."""
+
     def __init__(self, evaluation: Evaluation) -> None:
         self._evaluation = evaluation
         self._ranks = max(model.members for model in evaluation.models) + 1

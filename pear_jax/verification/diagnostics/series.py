@@ -10,6 +10,8 @@ from pear_jax.verification.places import Point
 
 
 class Drift:
+    """Averages the change of each global mean since the start."""
+
     def __init__(self, evaluation: Evaluation) -> None:
         self._evaluation, grid = evaluation, evaluation.truth.grid
         self._weights = (grid.area_weights / grid.size).astype(np.float32)
@@ -31,6 +33,8 @@ class Drift:
 
 
 class PointSeries:
+    """Keeps the example forecast's values in the cell nearest to each point."""
+
     def __init__(self, evaluation: Evaluation, points: Sequence[Point]) -> None:
         self._evaluation, self._points = evaluation, points
         self._cells = [point.nearest_cell(evaluation.truth.grid) for point in points]

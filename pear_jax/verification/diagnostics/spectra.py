@@ -10,6 +10,8 @@ from pear_jax.verification.schedule import SAMPLED_STARTS
 
 
 class Spectra:
+    """Averages the spectra of power and kinetic energy, by lead."""
+
     def __init__(self, evaluation: Evaluation) -> None:
         self._evaluation, fields = evaluation, evaluation.truth.fields
         self._harmonics = spherical_harmonics(evaluation.truth.grid)

@@ -29,7 +29,10 @@ _SQUARED_ERROR = STATISTICS.index("squared_error")
 
 
 class Scores:
-    """`regions` maps names to weights, the globe first; `block` is in seconds."""
+    """Sums each forecast's statistics, and turns the sums into scores with intervals.
+
+    `regions` maps names to weights, the globe first; `block` is in seconds.
+    """
 
     def __init__(
         self,
@@ -120,7 +123,8 @@ class Scores:
         blocks = used.size / self._bins_in_block
         for name in self._names:
             values = metrics[name]
-            limits = (-1, 1) if name in CORRELATIONS else (-np.inf if name == "bias" else 0, np.inf)
+            lowest = -np.inf if name == "bias" else 0
+            limits = (-1, 1) if name in CORRELATIONS else (lowest, np.inf)
             found |= _bounded(name, values, blocks, limits)
             if name in _COMPARED:
                 found |= _bounded(

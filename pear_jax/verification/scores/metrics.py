@@ -84,6 +84,7 @@ class Target:
 def ensemble_mean(
     members: Float[np.ndarray, "member channel cell"],
 ) -> Float[np.ndarray, "channel cell"]:
+    """The mean over members. A single one is returned without a copy."""
     return members[0] if len(members) == 1 else members.mean(axis=0)
 
 
@@ -113,6 +114,6 @@ def metrics_from(means: Statistics, members: np.ndarray) -> dict[str, np.ndarray
 
 
 def _correlation(covariance: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Undefined where either side has no anomaly, as for the climatology itself."""
+    """A covariance over both deviations. NaN where either is zero, as for climatology itself."""
     scale = np.sqrt(np.where((first > 0) & (second > 0), first * second, np.nan))
     return np.clip(covariance / scale, -1, 1)
