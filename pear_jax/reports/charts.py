@@ -17,7 +17,10 @@ _MOST_DOTS = 10
 
 @dataclass(frozen=True, eq=False)
 class Line:
-    """Points that are not finite are left out. `band` holds a lower and an upper bound."""
+    """One series of a chart.
+
+    Points that are not finite are left out. `band` holds a lower and an upper bound.
+    """
 
     name: str
     style: LineStyle
@@ -30,6 +33,8 @@ class Line:
 
 @dataclass(frozen=True)
 class Axis:
+    """A chart's axis: its label, its scale and what it covers."""
+
     label: str = ""
     log: bool = False
     include: tuple[float, ...] = ()
@@ -114,7 +119,8 @@ class _Scale:
             low, high = low - (abs(low) * 1e-3 or 1), high + (abs(high) * 1e-3 or 1)
         # An end that was asked for, such as zero, stays the end.
         asked, room = [self._linear(value) for value in axis.include], padding * (high - low)
-        self._low, self._high = low - room * (low not in asked), high + room * (high not in asked)
+        self._low = low if low in asked else low - room
+        self._high = high if high in asked else high + room
         ticks = self._log_ticks() if axis.log else self._linear_ticks(axis)
         self.ticks = [(float(self(value)), text) for value, text in ticks]
 

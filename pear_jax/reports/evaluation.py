@@ -74,6 +74,7 @@ def summary(scores: xr.Dataset) -> str:
 
 
 def render_report(scores: xr.Dataset) -> str:
+    """The HTML of report.html."""
     attrs, names = scores.attrs, scores["model"].values.tolist()
     scores = scores.assign_coords(
         units=("field", list(map(style.units_label, scores["units"].values)))
@@ -129,7 +130,7 @@ def _fields(scores: xr.Dataset, styles: Mapping[str, style.LineStyle]) -> Conten
     mapped = mapped_fields(scores)
     names, chosen = scores["field"].values.tolist(), headline_fields(scores)[0]
     suffix = " (with maps)" if len(mapped) < len(names) else ""
-    options = {index: name + suffix * (name in mapped) for index, name in enumerate(names)}
+    options = {index: name + suffix if name in mapped else name for index, name in enumerate(names)}
     views = (
         choice("field", index, FieldView(scores.isel(field=index), styles).render(), chosen=chosen)
         for index in options

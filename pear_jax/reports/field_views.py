@@ -17,6 +17,7 @@ _RUNAWAY = 1.7
 
 
 def part(title: str, explanation: str, *content: Content) -> list[Html]:
+    """A heading, an explanation and what it explains."""
     return [tag("h3", title), tag("p", explanation, class_="explanation"), tag("div", content)]
 
 
@@ -49,6 +50,8 @@ def spectrum_charts(spectra: xr.DataArray, styles: Mapping[str, LineStyle], labe
 
 @dataclass(frozen=True, eq=False)
 class FieldView:
+    """The report's charts, tables and maps of one field."""
+
     scores: xr.Dataset
     """Of one field."""
     styles: Mapping[str, LineStyle]
@@ -152,7 +155,9 @@ class FieldView:
     def _spectra(self) -> Content:
         if "power" not in self.scores:
             return None
-        squared = f"{self.units}²" if self.units.isalpha() else self.units and f"({self.units})²"
+        squared = ""
+        if self.units:
+            squared = f"{self.units}²" if self.units.isalpha() else f"({self.units})²"
         return part(
             "Power spectrum",
             "A forecast that falls below the truth at high degrees is blurred; one above is noisy.",

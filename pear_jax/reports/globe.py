@@ -24,21 +24,26 @@ _MISSING, _OUTSIDE = _SHADES, _SHADES + 1
 
 @dataclass(frozen=True)
 class ColourScale:
+    """A Matplotlib colour map between two values."""
+
     colours: str
     low: float
     high: float
 
     @classmethod
     def spanning(cls, values: np.ndarray, colours: str = "viridis") -> Self:
+        """A scale over all but the most extreme values."""
         low, high = _percentiles(values, 0.5, 99.5)
         return cls(colours, *_rounded(low, high))
 
     @classmethod
     def from_zero(cls, values: np.ndarray) -> Self:
+        """A scale for magnitudes."""
         return cls("YlOrRd", *_rounded(0, _percentiles(values, 99)[0]))
 
     @classmethod
     def around_zero(cls, values: np.ndarray) -> Self:
+        """A scale for signed errors, white at zero."""
         _, limit = _rounded(0, _percentiles(np.abs(values), 99)[0])
         return cls("RdBu_r", -limit, limit)
 
@@ -47,6 +52,7 @@ class ColourScale:
         return colormaps[self.colours]((np.arange(_SHADES) + 0.5) / _SHADES, bytes=True)[:, :3]
 
     def bar(self, units: str) -> Html:
+        """The colour bar, labelled at its ends."""
         stops = ",".join(
             f"#{bytes(colour).hex()} 0 {100 * (shade + 1) / _SHADES:.1f}%"
             for shade, colour in enumerate(self.palette)

@@ -15,10 +15,12 @@ _RUNAWAY = 3
 
 
 def mapped_fields(scores: xr.Dataset) -> list[str]:
+    """The names of the fields that have maps."""
     return scores["map_field"].values.tolist() if "map_field" in scores.coords else []
 
 
 def map_views(field: xr.Dataset) -> Content:
+    """One field's maps, with a menu of leads."""
     hours = field["detail_hours"].values
     chosen, own = int(np.abs(hours - 72).argmin()), field.sel(map_field=field["field"].item())
     views = (_maps_at(own.sel(detail_hours=lead, lead_hours=lead)) for lead in hours)

@@ -22,6 +22,7 @@ _VOID = ("img", "br", "input")
 
 
 def join(content: Content) -> Html:
+    """Escape text, keep markup, and join it all."""
     if isinstance(content, str):
         return content if isinstance(content, Html) else Html(html.escape(content, quote=False))
     return Html("".join(map(join, content or ())))
@@ -38,6 +39,7 @@ def tag(name: str, /, *content: Content, **attributes: object) -> Html:
 
 
 def section(title: str, explanation: Content, *content: Content) -> Html:
+    """A section with a heading, and an explanation if one is given."""
     lead = tag("p", explanation, class_="explanation") if explanation else None
     return tag("section", tag("h2", title), lead, content)
 
@@ -48,6 +50,7 @@ def banner(*content: Content, kind: str = "warning") -> Html:
 
 
 def facts(values: Mapping[str, Content]) -> Html:
+    """A strip of names and values."""
     items = (tag("div", tag("dt", name), tag("dd", value)) for name, value in values.items())
     return tag("dl", items, class_="facts")
 
@@ -65,12 +68,14 @@ def panels(*content: Content) -> Html:
 
 
 def swatch(name: str, style: LineStyle) -> Html:
+    """A short piece of a model's line, beside its name."""
     dashes = " ".join(str(2 * length) for length in style.dashes) or None
     line = tag("path", d="M0 5h24", stroke=style.colour, stroke_width=2.5, stroke_dasharray=dashes)
     return tag("span", tag("svg", line, width=24, height=10), name, class_="swatch")
 
 
 def legend(styles: Mapping[str, LineStyle]) -> Html:
+    """A row of swatches."""
     return tag("div", (swatch(name, style) for name, style in styles.items()), class_="legend")
 
 
@@ -85,11 +90,13 @@ def chooser(group: str, label: str, options: Mapping[int, str], chosen: int = 0)
 
 
 def choice(group: str, index: int, *content: Content, chosen: int = 0) -> Html:
+    """Content that shows while the `chooser` of `group` stands at `index`."""
     kind = "choice" if index == chosen else "choice off"
     return tag("div", content, class_=kind, data_group=group, data_index=index)
 
 
 def image(png: bytes, description: str) -> Html:
+    """A PNG, embedded."""
     return tag(
         "img", src="data:image/png;base64," + base64.b64encode(png).decode(), alt=description
     )

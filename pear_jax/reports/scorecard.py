@@ -38,7 +38,7 @@ def score_table(field: xr.Dataset, metric: str, styles: Mapping[str, LineStyle],
         value, margin = values[model, lead], margins[model, lead]
         text = tag("b", number(value)) if value == best[lead] else number(value)
         percent = 100 * margin / value if value > 0 else np.nan
-        interval = f" ±{percent:.{int(percent < 0.95)}f}%"
+        interval = f" ±{percent:.1f}%" if percent < 0.95 else f" ±{percent:.0f}%"
         return [text, tag("small", interval) if np.isfinite(percent) else None]
 
     leads = range(values.shape[1])
@@ -53,6 +53,7 @@ def score_table(field: xr.Dataset, metric: str, styles: Mapping[str, LineStyle],
 
 
 def scorecard(scores: xr.Dataset) -> Html:
+    """The table of each field's change in RMSE against a reference that the reader picks."""
     names, roles = scores["model"].values.tolist(), scores["role"].values
     models = [index for index, role in enumerate(roles) if role != "reference"]
     models = models or list(range(len(names)))
@@ -134,7 +135,10 @@ def _cell(change: float, unsure: bool, failed: int, first: bool) -> Html:
     if not np.isfinite(change):
         return tag("td", class_=" ".join(classes) or None)
     strength = min(abs(change), 1) ** 0.7 * (0.3 if unsure else 0.95)
-    classes += ["unsure"] if unsure else ["dark"] if strength > 0.72 else []
+    if unsure:
+        classes.append("unsure")
+    elif strength > 0.72:
+        classes.append("dark")
     colour = "#" + bytes([*(_BETTER if change < 0 else _WORSE), round(255 * strength)]).hex()
     text = ">999" if change > 9.99 else f"{round(100 * change):+d}".replace("+0", "0")
     return tag("td", text, class_=" ".join(classes) or None, style=f"background:{colour}")

@@ -64,6 +64,7 @@ def units_label(units: str) -> str:
 
 
 def lead_label(hours: float) -> str:
+    """A lead in days if they are whole, else in hours."""
     return f"{hours / 24:g} d" if hours >= 24 and hours % 24 == 0 else f"{hours:g} h"
 
 

@@ -22,6 +22,7 @@ def as_text(text: str) -> str:
 
 
 def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
+    """Write a dataset with its numbers compressed."""
     numeric = (name for name, array in dataset.data_vars.items() if array.dtype.kind in "fi")
     packing = {name: {"zlib": True, "complevel": 1} for name in numeric}
     try:
@@ -31,7 +32,7 @@ def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
 
 
 def write_csv(scores: xr.Dataset, path: Path) -> None:
-    """One row a score. Undefined scores have no row; those of failed forecasts read `nan`."""
+    """Write one row a score. Undefined scores have no row; failed forecasts read `nan`."""
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow(COLUMNS + DETAILS)

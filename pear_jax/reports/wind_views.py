@@ -12,6 +12,7 @@ from pear_jax.reports.style import LineStyle, lead_label
 
 
 def wind_views(scores: xr.Dataset, styles: Mapping[str, LineStyle]) -> Content:
+    """The sections on kinetic energy and on balance, where the scores have them."""
     shown = legend({name: styles[name] for name in scores["source"].values.tolist()})
     parts = []
     if "kinetic_energy" in scores:
