@@ -29,6 +29,7 @@ _CELLS_AT_ONCE = 2**22
 
 
 def autoencoder_config(run: Run) -> AutoencoderConfig:
+    """The run's model config, or an error if it is no autoencoder's."""
     if not isinstance(run.config.model, AutoencoderConfig):
         raise InputError(
             f"{run.path} holds a model for {run.config.model.task}, not an autoencoder.\n"
@@ -44,7 +45,7 @@ def field_offset(run: Run) -> Float[np.ndarray, "channel #cell"]:
 
 
 class Codec:
-    """Works on one time of `fields`, which are the run's or some of them."""
+    """Encodes and decodes one state at a time, of `fields`: the run's or some of them."""
 
     def __init__(self, run: Run, fields: Fields | None = None) -> None:
         config = autoencoder_config(run)
@@ -80,9 +81,11 @@ class Codec:
         return digest.hexdigest()
 
     def encode(self, state: State) -> Code:
+        """The code of a state in physical units."""
         return self._in_parts(self._encode, (state - self._offset) / self._scale)
 
     def decode(self, code: Code) -> State:
+        """The state, in physical units, that a code stands for."""
         return self._in_parts(self._decode, code) * self._scale + self._offset
 
     def super_resolve(self, coarse: State) -> State:
@@ -115,6 +118,7 @@ class Codec:
                 )
 
     def read(self, store: Store, index: int | np.integer) -> State:
+        """One state of a store, or an error if it has missing values."""
         state = store.read([int(index)], self.fields)[0]
         if not np.isfinite(state).all():
             raise InputError(
@@ -125,7 +129,7 @@ class Codec:
         return state
 
     def _in_parts(self, function: Callable[..., Array], x: np.ndarray) -> np.ndarray:
-        """A few channels at a time, as 69 fields at zoom 8 would not fit in memory together."""
+        """Apply `function` to a few channels at a time: 69 at zoom 8 would not fit in memory."""
         size = max(_CELLS_AT_ONCE // self.grid.size, 1)
         parts = (slice(start, start + size) for start in range(0, len(x), size))
         x = x.astype(np.float32)

@@ -34,6 +34,8 @@ _DTYPES = {"float32": "<f4", "float16": "<f2"}
 
 @dataclass(frozen=True)
 class Header:
+    """What a compressed file holds, which fixes the size of each block."""
+
     model: str
     """The identity of the autoencoder."""
     made_by: str
@@ -71,6 +73,8 @@ class Header:
 
 
 class FileWriter:
+    """Writes in the file's order: the header and `statics`, then `append`, then `finish`."""
+
     def __init__(
         self, file: BinaryIO, header: Header, statics: Float[np.ndarray, "name cell"]
     ) -> None:
@@ -81,13 +85,14 @@ class FileWriter:
         self._write(statics.astype("<f4").tobytes())
 
     def append(self, time: int, code: Code) -> Code:
-        """Returns the code as a reader will find it."""
+        """Write one time's code, and return it as rounded to the file's precision."""
         with np.errstate(over="ignore"):
             stored = code.astype(self._dtype)
         self._write(_TIME.pack(time) + stored.tobytes())
         return stored
 
     def finish(self, errors: Float[np.ndarray, "2 channel"]) -> None:
+        """End the file with each channel's mean square and largest error."""
         self._write(errors.astype("<f8").tobytes())
 
     def _write(self, block: bytes) -> None:
@@ -132,6 +137,7 @@ class FileReader:
         self.statics = statics.reshape(len(header.statics), 12 * header.source_nside**2)
 
     def records(self) -> Iterator[tuple[int, Code]]:
+        """Yield each time with its code."""
         header = self.header
         for number in range(1, header.times + 1):
             block = self._read(header.record_bytes, f"time {number} of {header.times}")
@@ -139,9 +145,9 @@ class FileReader:
             yield _TIME.unpack_from(block)[0], code.reshape(header.fields.size, header.numbers)
 
     def errors(self) -> Float[np.ndarray, "2 channel"]:
-        return np.frombuffer(self._read(self.header.error_bytes, "its errors"), "<f8").reshape(
-            2, -1
-        )
+        """Each channel's mean square and largest error."""
+        block = self._read(self.header.error_bytes, "its errors")
+        return np.frombuffer(block, "<f8").reshape(2, -1)
 
     def _read(self, size: int, name: str) -> bytes:
         block = self._file.read(size)
@@ -164,10 +170,8 @@ class FileReader:
 
 def _check_header(header: Header) -> None:
     """Raise ValueError unless each entry has its type, and each count is positive."""
-    fields, counts = (
-        header.fields,
-        (header.nside, header.source_nside, header.times, header.numbers),
-    )
+    fields = header.fields
+    counts = (header.nside, header.source_nside, header.times, header.numbers)
     texts = (header.model, header.made_by, header.calendar, *fields.variables, *header.statics)
     tables = (header.attrs, header.variable_attrs)
     if not (
@@ -182,5 +186,5 @@ def _check_header(header: Header) -> None:
 
 
 def _plain(value: Any) -> Any:
-    """xarray hands some attributes over as NumPy values."""
+    """A NumPy value, as xarray gives some attributes, in a form that JSON takes."""
     return np.asarray(value).tolist()

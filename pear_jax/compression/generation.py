@@ -74,7 +74,10 @@ def generate(
 def calendar_phases(
     times: Int[np.ndarray, "time"], calendar: str, config: DiffusionConfig
 ) -> Float[np.ndarray, "time period"]:
-    """In turns. The year is the calendar's own, so that seasons do not drift."""
+    """Where each time lies in each of the config's periods, in turns.
+
+    The year is the calendar's own, so that seasons do not drift.
+    """
     phases = [
         year_fraction(times, calendar) if days == _YEAR else times / (days * DAY) % 1
         for days in config.calendar_periods
@@ -89,7 +92,7 @@ class _Sampler:
         self._window = jax.jit(self._sample_window)
 
     def codes(self, start: int, key: PRNGKeyArray) -> Iterator[Code]:
-        """Without end. Each window takes over the last times of the one before."""
+        """Yield codes without end. Each window takes over the last times of the one before."""
         window, context, data = self.config.window, self.config.context, self.run.data
         channels, _, numbers = self.model.centre.shape
         previous = jnp.zeros((1, channels, window, numbers))

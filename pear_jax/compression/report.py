@@ -11,7 +11,7 @@ from pear_jax.compression.file_format import Header
 
 @dataclass(frozen=True)
 class VariableError:
-    """Over all times, levels and cells, in the variable's units."""
+    """One variable's errors over all times, levels and cells, in its units."""
 
     rmse: float
     largest: float
@@ -20,6 +20,8 @@ class VariableError:
 
 @dataclass(frozen=True)
 class CompressionReport:
+    """How small a compressed file is, and the errors of each variable in it."""
+
     times: int
     source_bytes: int
     """The values that went in, as float32."""
@@ -30,7 +32,7 @@ class CompressionReport:
 
     @classmethod
     def of(cls, header: Header, file_bytes: int, errors: Float[np.ndarray, "2 channel"]) -> Self:
-        """`errors` holds each channel's mean square and largest error."""
+        """The report of a file. `errors` holds each channel's mean square and largest error."""
         by_variable = {}
         for name in header.fields.variables:
             squares, largest = errors[:, header.fields.span(name)]
@@ -42,6 +44,7 @@ class CompressionReport:
 
     @property
     def ratio(self) -> float:
+        """The size of the values as float32, over that of the file."""
         return self.source_bytes / self.file_bytes
 
     def __str__(self) -> str:
