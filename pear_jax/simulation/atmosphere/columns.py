@@ -26,7 +26,7 @@ Layered = Float[Array, "layer cell"]
 
 
 class Columns(NamedTuple):
-    """In SI units, on layers of equal mass."""
+    """The air above each cell, in SI units, on layers of equal mass."""
 
     u: Layered
     v: Layered
@@ -42,7 +42,7 @@ def layer_sigmas(layers: int) -> Float[np.ndarray, "layer 1"]:
 
 
 def saturation_humidity(temperature: Array, pressure: ArrayLike) -> Array:
-    """Over water, by Bolton's (1980) formula."""
+    """The specific humidity at saturation over water, by Bolton's (1980) formula."""
     vapour = 611.2 * jnp.exp(17.67 * (temperature - 273.15) / (temperature - 29.65))
     return 0.622 * vapour / jnp.maximum(pressure - 0.378 * vapour, vapour)
 
@@ -122,7 +122,7 @@ def _level_heights(levels: Sequence[float]) -> Float[np.ndarray, "level 1"]:
 
 
 def _interpolate(heights: Array, nodes: np.ndarray, values: Array) -> Array:
-    """Linear between the nodes and constant beyond them, as a sum of ramps that XLA can fuse."""
+    """Interpolate linearly, and hold the end values, as a sum of ramps that XLA can fuse."""
     total = jnp.broadcast_to(values[0], heights.shape)
     for k, depth in enumerate(np.diff(nodes, axis=0)):
         total += jnp.clip((heights - nodes[k]) / depth, 0, 1) * (values[k + 1] - values[k])

@@ -35,16 +35,20 @@ _DAMPING_POWER = 8
 
 def gaussian_grid(truncation: int) -> LatLonGrid:
     """The grid on which products of two fields do not alias: 32 x 64 at T21, 96 x 192 at T63."""
-    return LatLonGrid.gaussian(2 * -(-(3 * truncation + 1) // 4))
+    rows_per_hemisphere = int(np.ceil((3 * truncation + 1) / 4))
+    return LatLonGrid.gaussian(2 * rows_per_hemisphere)
 
 
 def stable_time_step(truncation: int) -> float:
-    """Seconds, for winds up to 100 m/s: an hour at T21 and 20 minutes at T63."""
+    """The longest step in seconds for winds up to 100 m/s: an hour at T21, 20 minutes at T63."""
     return HOUR * min(21 / truncation, 1)
 
 
 class Dynamics:
-    """With `moist`, vapour makes the air lighter; without, it is only carried along."""
+    """The primitive equations at one resolution.
+
+    With `moist`, vapour makes the air lighter; without, it is only carried along.
+    """
 
     def __init__(
         self,
@@ -101,7 +105,7 @@ class Dynamics:
         return time_integration.repeated(advance, count)
 
     def encode(self, columns: Columns) -> State:
-        """From columns on `self.grid`."""
+        """Dinosaur's spectral state, from columns on `self.grid`."""
         wind = (self._to_nodes(x * _SPEED) for x in (columns.u, columns.v))
         return State(
             *spherical_harmonic.uv_nodal_to_vor_div_modal(self.spectral, *wind),
@@ -123,7 +127,7 @@ class Dynamics:
         return Columns(u, v, temperature + REFERENCE_TEMPERATURE, humidity, log_pressure[0])
 
     def _to_nodes(self, x: Float[Array, "layer cell"]) -> Float[Array, "layer column row"]:
-        """Dinosaur counts layers from the top, and puts longitude first."""
+        """Lay a field out as Dinosaur does: layers from the top, and longitude first."""
         return x[::-1].reshape(-1, *self.grid.shape).swapaxes(1, 2)
 
     def _to_cells(self, x: Float[Array, "layer column row"]) -> Float[Array, "layer cell"]:
@@ -135,6 +139,9 @@ class Dynamics:
 
 
 def _coefficients(modal: Float[Array, "layer 2*order degree"]) -> Coefficients:
-    """Dinosaur interleaves cosines and sines, and its harmonics have a unit integral of squares."""
+    """Turn Dinosaur's harmonic coefficients into ours.
+
+    It interleaves cosines and sines, and its harmonics have a unit integral of squares.
+    """
     pairs = modal[::-1].swapaxes(1, 2) / np.sqrt(4 * np.pi, dtype=np.float32)
     return jax.lax.complex(pairs[..., 0::2], -pairs[..., 1::2])

@@ -32,6 +32,8 @@ _STIRRING_SPEED = 4.0
 
 
 class HeldSuarez:
+    """The simulator's atmosphere: dry dynamics, relaxed towards a fixed temperature."""
+
     def __init__(self, truncation: int, layers: int) -> None:
         self.dynamics = Dynamics(truncation, layers, moist=False)
         constants = self.dynamics.constants
@@ -50,7 +52,7 @@ class HeldSuarez:
         degree = _STIRRED_DEGREES.stop
         noise = np.random.default_rng(seed).normal(size=(2, degree, degree))
         state = jax.jit(self._stirred_jets)(noise[0] + 1j * noise[1])
-        for _ in range(-(-spin_up // step)):
+        for _ in range(0, spin_up, step):
             state = jax.block_until_ready(advance(state))
         while True:
             # The next step is under way while the caller writes this one.
