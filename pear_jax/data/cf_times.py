@@ -26,9 +26,10 @@ _FARTHEST = 200_000 * 365 * DAY
 
 def is_relative(units: str) -> bool:
     """Whether `units` count from a reference time, like `hours since 1900-01-01`."""
-    return bool((match := _RELATIVE.fullmatch(units)) and re.match(r"[+-]?\d", match[2])) or (
-        " since " in units
-    )
+    if " since " in units:
+        return True
+    match = _RELATIVE.fullmatch(units)
+    return bool(match and re.match(r"[+-]?\d", match[2]))
 
 
 def decode_times(
@@ -55,7 +56,10 @@ def decode_times(
 def decode_spelled_dates(
     numbers: np.ndarray, calendar: str
 ) -> tuple[Int[np.ndarray, "*time"], str]:
-    """The same for numbers that spell their date: 20200131, 2020013106, or 20200131.25 of a day."""
+    """The seconds and the calendar of numbers that spell a date.
+
+    Such are 20200131, 2020013106, and 20200131.25 with a fraction of a day.
+    """
     if numbers.dtype.kind == "f" and numbers.dtype.itemsize < 8:
         raise ValueError("single precision cannot hold a date's eight digits")
     decoded = []
@@ -72,7 +76,10 @@ def decode_spelled_dates(
 
 
 def _reference_time(text: str, calendar: str) -> tuple[float, str]:
-    """Read all of `text` or refuse it. cftime drops what it does not know, like a bare hour."""
+    """The seconds and the calendar of a reference time, of which every part must be understood.
+
+    cftime drops what it does not know, like a bare hour.
+    """
     if not (match := _REFERENCE.fullmatch(text)):
         raise ValueError(f"the reference time {text!r} is not understood")
     part = match.groupdict("")

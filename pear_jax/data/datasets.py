@@ -21,7 +21,10 @@ def to_dataset(
     fields: Fields,
     coords: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
-    """`coords` labels the leading axes, in order."""
+    """Label an array as a dataset, with one variable for each of `fields`.
+
+    `coords` labels the leading axes, in order.
+    """
     coords = dict(coords or {})
     dataset = xr.Dataset(coords=coords | grid_coordinates(grid), attrs={"Conventions": "CF-1.13"})
     if fields.upper:
@@ -38,11 +41,13 @@ def to_dataset(
 
 
 def variable_attrs(name: str, grid: Grid) -> dict[str, str]:
+    """A variable's CF attributes: its units if the table has it, and its grid mapping."""
     units = {"units": known.units[0].name} if (known := table_variable(name)) else {}
     return units | ({"grid_mapping": GRID_MAPPING} if isinstance(grid, HealpixGrid) else {})
 
 
 def grid_coordinates(grid: Grid) -> dict[str, Any]:
+    """The CF coordinates that describe a grid."""
     if isinstance(grid, LatLonGrid):
         north = {"units": "degrees_north", "standard_name": "latitude"}
         east = {"units": "degrees_east", "standard_name": "longitude"}
@@ -95,7 +100,10 @@ def fields_of(dataset: xr.Dataset) -> Fields:
 def from_dataset(
     dataset: xr.Dataset, fields: Fields | None = None
 ) -> Float[np.ndarray, "*lead channel cell"]:
-    """Variables and levels are picked by name and value; other dimensions lead, in their order."""
+    """Stack a dataset's variables into one array of channels.
+
+    Variables and levels are picked by name and value; other dimensions lead, in their order.
+    """
     available, grid = fields_of(dataset), grid_of(dataset)
     fields = fields or available
     fields.positions_in(available, "the dataset")

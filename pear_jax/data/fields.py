@@ -28,24 +28,31 @@ class Fields:
 
     @classmethod
     def from_dict(cls, record: Mapping[str, Any]) -> Self:
+        """Undo `dataclasses.asdict`, also after a trip through JSON."""
         return cls(tuple(record["surface"]), tuple(record["upper"]), tuple(record["levels"]))
 
     @property
     def variables(self) -> tuple[str, ...]:
+        """The names of all variables, those at the surface first."""
         return self.surface + self.upper
 
     @property
     def channels(self) -> tuple[Channel, ...]:
+        """Each channel's variable and its level in hPa, which is None at the surface."""
         aloft = ((name, level) for name in self.upper for level in self.levels)
         return (*((name, None) for name in self.surface), *aloft)
 
     @property
     def size(self) -> int:
+        """The number of channels."""
         return len(self.surface) + len(self.upper) * len(self.levels)
 
     @property
     def mirror_signs(self) -> Float[np.ndarray, "channel"]:
-        """When north and south swap, northward components and the sense of rotation reverse."""
+        """What each channel is multiplied by when north and south swap.
+
+        Northward components and the sense of rotation reverse.
+        """
         signs = {name: assumed_mirror_sign(name) for name in self.variables}
         return np.array([signs[name] for name, _ in self.channels], np.float32)
 
@@ -78,6 +85,7 @@ def _listed(levels: list[float]) -> str:
 
 
 def channel_name(channel: Channel) -> str:
+    """A channel's label, like `geopotential at 500 hPa`."""
     name, level = split_level(channel[0]) if channel[1] is None else channel
     return name if level is None else f"{name} at {level:g} hPa"
 

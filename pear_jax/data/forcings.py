@@ -26,6 +26,8 @@ _WIDTHS = {"latitude": 2, "position": 3, "solar": 1, "clock": 2, "tide": 2, "sea
 
 @dataclass(frozen=True, eq=False)
 class Forcings:
+    """Computes the forcings `names` on a grid, for any times."""
+
     grid: Grid
     names: tuple[ForcingName, ...]
     calendar: str
@@ -42,11 +44,15 @@ class Forcings:
 
     @property
     def size(self) -> int:
+        """The number of channels."""
         return len(self.channels)
 
     @cached_property
     def mirror_signs(self) -> Float[np.ndarray, "forcing"]:
-        """Forcings move with a mirrored state, but the sine of latitude stays with the grid."""
+        """What each channel is multiplied by when north and south swap.
+
+        Forcings move with a mirrored state, but the sine of latitude stays with the grid.
+        """
         signs = np.ones(self.size, np.float32)
         if "latitude" in self.names:
             signs[self.channels.index("latitude")] = -1
@@ -56,6 +62,7 @@ class Forcings:
         return signs
 
     def __call__(self, times: Int[np.ndarray, "time"]) -> Float[np.ndarray, "time forcing cell"]:
+        """The forcings at `times`, in seconds since 1970."""
         result = np.empty((len(times), self.size, self.grid.size), np.float32)
         for channels, time in zip(result, times, strict=True):
             rows = (row for name in self.names for row in self._rows(name, int(time)))

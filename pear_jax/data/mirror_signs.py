@@ -31,7 +31,7 @@ _VECTOR_UNITS = (*SPEED, *map(Unit, ("s-1", "m s-2", "m2 s-1", "N m-2", "kg m-1 
 
 
 def mirror_sign(name: str, units: str = "") -> int | None:
-    """-1 for northward components and senses of rotation, and 1 for all else.
+    """A variable's sign under the mirror: -1 for northward components and rotations, else 1.
 
     None if the name or the units suggest a vector, and neither the table nor a name in the manner
     of CF or WeatherBench 2 says which way it points.

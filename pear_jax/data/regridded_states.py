@@ -48,6 +48,7 @@ class RegriddedStates:
         self._unread, self._stream = set(unread), self._streamed(unread)
 
     def at(self, time: int) -> Float[np.ndarray, "channel cell"]:
+        """The state at `time`, from the cache if it is there."""
         state = self._kept.pop(time, None)
         while time in self._unread:
             arrived, state = next(self._stream)
@@ -69,6 +70,7 @@ class RegriddedStates:
     def regridded(
         self, values: Float[np.ndarray, "*batch store_cell"]
     ) -> Float[np.ndarray, "*batch cell"]:
+        """Values of the store's grid, on this one."""
         return np.asarray(self._regrid(values) if self._regrid else values, np.float32)
 
     def chunks(self, count: int) -> list[slice]:

@@ -29,6 +29,8 @@ _VALUES_IN_CACHE = 2**16
 
 @dataclass(frozen=True, eq=False)
 class Statistics:
+    """Each channel's centre and scale, which take it to the network's units and back."""
+
     centre: Float[np.ndarray, "channel"]
     scale: Float[np.ndarray, "channel"]
     increment_scale: Float[np.ndarray, "channel"]
@@ -36,14 +38,16 @@ class Statistics:
 
     @classmethod
     def identity(cls, channels: int) -> Self:
+        """Statistics that leave states as they are."""
         ones = np.ones(channels, np.float32)
         return cls(0 * ones, ones, ones)
 
     def normalise(self, states: AnyArray) -> AnyArray:
-        """Takes (..., channel, cell)."""
+        """Take (..., channel, cell) from physical units to the network's."""
         return (states - self.centre[:, None]) / self.scale[:, None]
 
     def denormalise(self, states: AnyArray) -> AnyArray:
+        """Undo `normalise`."""
         return states * self.scale[:, None] + self.centre[:, None]
 
 
@@ -61,7 +65,7 @@ def measure(
 
 @dataclass(frozen=True, eq=False)
 class Sums:
-    """Of the deviations from a survey's origin, over a block of times."""
+    """Sums of the deviations from a survey's origin, over a block of times."""
 
     total: Float[np.ndarray, "channel cell"]
     squares: Float[np.ndarray, "channel"]

@@ -32,6 +32,7 @@ _MOST_READ_AHEAD = 16
 
 
 def is_store(path: PathLike) -> bool:
+    """Whether `path` is a store, and not some other Zarr folder."""
     records = (_record(locate(path) / name) for name in (".zattrs", "zarr.json"))
     return any(VERSION_KEY.encode() in record for record in records)
 
@@ -55,6 +56,7 @@ class Store:
 
     @classmethod
     def open(cls, path: "PathLike | Store") -> "Store":
+        """Open the store in a folder or a bucket, reading no states. A `Store` passes through."""
         if isinstance(path, Store):
             return path
         path = locate(path)
@@ -83,15 +85,17 @@ class Store:
         )
 
     def variable_attrs(self, name: str) -> dict[str, Any]:
+        """A variable's attributes, but for its grid mapping."""
         attrs = self._dataset[name].attrs
         return {key: value for key, value in attrs.items() if key != "grid_mapping"}
 
     def units(self, name: str) -> str:
+        """A variable's units, or an empty string if it states none."""
         return str(self._dataset[name].attrs.get("units", ""))
 
     @property
     def windows(self) -> dict[str, int]:
-        """In seconds, for the variables that are summed or averaged over a stated time."""
+        """The seconds over which each variable is summed or averaged, for those that say."""
         stated = {name: self._dataset[name].attrs.get(WINDOW_KEY) for name in self.fields.variables}
         return {name: parse_duration(text) for name, text in stated.items() if text}
 
@@ -147,13 +151,16 @@ class Store:
         return min(max(_READ_AHEAD_BYTES // max(size, 1), 4), _MOST_READ_AHEAD)
 
     def read_static(self, names: Sequence[str]) -> Float[np.ndarray, "name cell"]:
-        for name in set(names) - set(self.statics):
-            raise InputError(f"{self.path} has no static field {name}.\nIngest a file that has it.")
+        """Read fields that do not change with time, such as orography."""
+        if absent := [name for name in names if name not in self.statics]:
+            raise InputError(
+                f"{self.path} has no static field {absent[0]}.\nIngest a file that has it."
+            )
         arrays = [self._dataset[name].transpose(*self.grid.dims).values for name in names]
         return np.array(arrays, np.float32).reshape(len(names), self.grid.size)
 
     def _read_file(self, folder: Path, chunk: "_Chunk") -> None:
-        """A chunk is one time of raw float32, so it is read straight into its place."""
+        """Read a chunk, which is one time of raw float32, straight into its place."""
         key, rows, out = chunk
         runs = [(0, out)] if rows == list(range(len(rows))) else zip(rows, out, strict=True)
         try:
@@ -188,7 +195,7 @@ class Store:
         )
 
     def _has_plain_chunks(self, name: str) -> bool:
-        """False once another tool has rechunked, reordered or compressed the store."""
+        """Whether a variable lies as we write it. Another tool may have rechunked or packed it."""
         record, variable = _record(self.path / name / ".zarray"), self._dataset[name]
         if not record or "scale_factor" in variable.encoding:
             return False
@@ -205,6 +212,7 @@ class Store:
 
     @property
     def appendable(self) -> bool:
+        """Whether times can be added, which needs the layout that we write."""
         return self._plain and (self.path / ".zmetadata").is_file()
 
 
@@ -224,23 +232,27 @@ def _record(path: Location) -> bytes:
 
 
 def holds_daily_means(attrs: Mapping[str, Any]) -> bool:
-    """By the attributes of a store or a dataset."""
+    """Whether the attributes of a store or a dataset mark its states as daily means."""
     return all(str(attrs.get(key)) == value for key, value in DAILY_MEAN_ATTRS.items())
 
 
 def is_simulated(dataset: xr.Dataset) -> bool:
+    """Whether a dataset's attributes mark it as simulated."""
     return str(dataset.attrs.get("simulated")).lower() in ("true", "1")
 
 
 def chunk_key(name: str, index: int, dimensions: int) -> str:
+    """The name, within a store, of a variable's chunk at one time."""
     return f"{name}/{index}" + ".0" * (dimensions - 1)
 
 
 def chunk_path(store: Location, name: str, index: int, dimensions: int) -> Location:
+    """The file of a variable's chunk at one time."""
     return store / chunk_key(name, index, dimensions)
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike = "<f4") -> np.ndarray:
+    """An empty array that XLA can take without copying it."""
     size = np.dtype(dtype).itemsize * math.prod(shape)
     buffer = np.empty(size + _ALIGNMENT, np.uint8)
     start = -buffer.ctypes.data % _ALIGNMENT

@@ -73,13 +73,14 @@ class StoreWriter:
     """Adds later times to a store. Readers see none of them before `commit`."""
 
     def __init__(self, store: Store, fields: Fields) -> None:
-        """`fields` gives the order of the channels that will be appended."""
+        """Start after the store's last time. `fields` orders the channels to be appended."""
         self._store, self._fields = store, fields
         self._times: list[int] = store.times.tolist()
 
     def append(
         self, times: Int[np.ndarray, "time"], states: Float[np.ndarray, "time channel cell"]
     ) -> None:
+        """Write states at later times."""
         store, fields = self._store, self._fields
         states = np.ascontiguousarray(states, "<f4")
         if states.shape != (len(times), fields.size, store.grid.size):
@@ -103,6 +104,7 @@ class StoreWriter:
         self._times.extend(map(int, times))
 
     def commit(self, **attrs: Any) -> None:
+        """Show readers the appended times, and add `attrs` to the store's."""
         path, count = self._store.path, len(self._times)
         times = np.pad(np.array(self._times, "<i8"), (0, -count % _TIMES_PER_CHUNK))
         for index, chunk in enumerate(times.reshape(-1, _TIMES_PER_CHUNK)):

@@ -50,6 +50,7 @@ def parse_duration(text: str) -> int:
 
 
 def format_duration(seconds: int) -> str:
+    """Seconds in the largest unit that divides them, like `10d` or `36h`."""
     return next(f"{seconds // size}{unit}" for unit, size in _SECONDS.items() if not seconds % size)
 
 
@@ -81,8 +82,10 @@ def parse_time(text: str, calendar: str = GREGORIAN, *, end: bool = False) -> in
 
 
 def _match_time(text: str) -> re.Match[str] | None:
-    matches = (form.fullmatch(_plain(text)) for form in _TIME_FORMS)
-    return next(filter(None, matches), None)
+    for form in _TIME_FORMS:
+        if match := form.fullmatch(_plain(text)):
+            return match
+    return None
 
 
 def _plain(text: object) -> str:
@@ -91,6 +94,7 @@ def _plain(text: object) -> str:
 
 
 def format_time(seconds: int, calendar: str = GREGORIAN) -> str:
+    """A time like `2019-01-31T06:00`, with seconds only if it has some."""
     date = cftime.num2date(int(seconds), TIME_UNITS, calendar)
     return date.isoformat(timespec="seconds" if date.second else "minutes")
 
@@ -120,9 +124,8 @@ def unit_seconds(unit: str) -> float | None:
 
 def year_fraction(seconds: Int[np.ndarray, "*time"], calendar: str) -> Float[np.ndarray, "*time"]:
     """How far the mean year of the calendar has gone, in [0, 1)."""
-    days = {"360_day": 360, "noleap": 365, "all_leap": 366, "julian": 365.25}.get(
-        calendar, 365.2425
-    )
+    lengths = {"360_day": 360, "noleap": 365, "all_leap": 366, "julian": 365.25}
+    days = lengths.get(calendar, 365.2425)
     return np.asarray(seconds) / (days * DAY) % 1
 
 
@@ -145,9 +148,11 @@ class Period:
         return period
 
     def contains(self, seconds: Int[np.ndarray, "*time"]) -> Bool[np.ndarray, "*time"]:
+        """Whether each time lies in the period."""
         return (self.start <= seconds) & (seconds <= self.end)
 
     def format(self, calendar: str = GREGORIAN) -> str:
+        """The period as `START/END`."""
         return f"{format_time(self.start, calendar)}/{format_time(self.end, calendar)}"
 
 

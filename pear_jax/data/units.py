@@ -11,6 +11,8 @@ GRAVITY = 9.80665
 
 @dataclass(frozen=True)
 class Unit:
+    """A unit, with the factor and the offset that take it to SI."""
+
     name: str
     factor: float = 1.0
     offset: float = 0.0
@@ -20,6 +22,7 @@ class Unit:
         return float(value) * self.factor + self.offset
 
     def to_si(self, values: np.ndarray) -> np.ndarray:
+        """An array in SI units."""
         if (self.factor, self.offset) == (1, 0):
             return values
         return (values.astype(np.float64) * self.factor + self.offset).astype(np.float32)

@@ -15,6 +15,8 @@ Range = tuple[float, float]
 
 @dataclass(frozen=True)
 class Variable:
+    """One row of the table."""
+
     name: str
     """WeatherBench 2's."""
     kind: Kind
@@ -29,6 +31,7 @@ class Variable:
     """When north and south swap, northward components and the sense of rotation reverse."""
 
     def mean_range(self, level: float | None) -> Range | None:
+        """Where the global mean at a level lies, if that can tell one unit from another."""
         if self.name == "geopotential" and level:
             standard = GRAVITY * _standard_height(level)
             return 0.75 * standard - 600, 1.25 * standard + 1500
@@ -113,6 +116,7 @@ AT_HEIGHT = {
 
 
 def lookup(name: str) -> Variable | None:
+    """The variable that has `name` as its name or an alias, in any case."""
     return _BY_ALIAS.get(name.lower())
 
 
@@ -142,12 +146,13 @@ def lookup_at_level(text: str) -> tuple[Variable, float] | None:
     """An upper-air variable and its level. A bare `u100` is ECMWF's wind at 100 m."""
     name, level = typed_level(text)
     known = lookup(name)
-    if not (known and known.kind == "upper" and level) or re.fullmatch("[uv][12]00", text.lower()):
-        return None
-    return known, level
+    wind_at_height = re.fullmatch("[uv][12]00", text.lower())
+    if known and known.kind == "upper" and level and not wind_at_height:
+        return known, level
+    return None
 
 
 def in_table_order(names: Iterable[str]) -> tuple[str, ...]:
-    """Variables outside the table follow, alphabetically."""
+    """Sort names as the table does. Variables outside it follow, alphabetically."""
     given = set(names)
     return (*(name for name in VARIABLES if name in given), *sorted(given - set(VARIABLES)))
