@@ -58,7 +58,7 @@ def as_os_error(error: Exception, address: str, anonymous: bool) -> OSError:
 
 @functools.cache
 def _client(scheme: str, anonymous: bool, process: int) -> Any:
-    """Clients are imported on first use, as each takes up to a second to load."""
+    """One process's client for a scheme. Each is imported late, as that takes up to a second."""
     import aiohttp
 
     # Others write to the same bucket, so a listing is never kept.

@@ -22,6 +22,7 @@ _ADDRESS = re.compile(rf"(?:({'|'.join(_SCHEMES)}):/+|([a-z][a-z0-9+]+)://)(.*)"
 
 
 def is_url(source: PathLike) -> bool:
+    """Whether `source` is an address with a scheme, and not a local path."""
     return bool(_ADDRESS.match(str(source)))
 
 

@@ -34,7 +34,7 @@ def confirm_leases() -> None:
 
 @contextmanager
 def _flocked(path: Path, refusal: str) -> Iterator[None]:
-    """The system releases this lock however the process ends."""
+    """Hold a file's `flock`, which the system releases however the process ends."""
     path.parent.mkdir(parents=True, exist_ok=True)
     descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR | os.O_CREAT, 0o666)
     try:

@@ -17,10 +17,11 @@ _log = logging.getLogger(__name__)
 
 
 class Mirror:
-    """Entering gives a temporary folder, whose files are uploaded now and then and on leaving."""
+    """A temporary folder whose files are uploaded now and then, and on leaving the block."""
 
     def __init__(self, target: RemotePath) -> None:
-        self._target, self._sizes = target, dict[Path, int]()
+        self._target = target
+        self._sizes: dict[Path, int] = {}
         self._uploading, self._closed = threading.Lock(), threading.Event()
         self._uploader = threading.Thread(target=self._keep_uploading, name="mirror", daemon=True)
 

@@ -54,7 +54,7 @@ def remove(path: Location) -> None:
 
 
 def holds_output(path: Location) -> bool:
-    """False where there is nothing, an empty folder, or only what a killed upload left."""
+    """Whether `path` holds more than an empty folder, or than what a killed upload left."""
     if isinstance(path, Path):
         return path.exists() and (not path.is_dir() or any(path.iterdir()))
     names = path.listing().keys()

@@ -22,7 +22,7 @@ class Status(NamedTuple):
 
 @dataclass(frozen=True, order=True)
 class RemotePath:
-    """Names an object, or the folder of all objects whose names go on from it.
+    """The address of an object, or of the folder of all objects whose names go on from it.
 
     It is safe in threads and can be pickled. It is no `os.PathLike` on purpose: a library that
     takes it for a local path fails, where it would otherwise make a folder named `gs:`.
@@ -41,44 +41,55 @@ class RemotePath:
 
     @property
     def in_bucket(self) -> bool:
-        """False on a web server, which can neither be listed nor written to."""
+        """Whether it is in a bucket. A web server can neither be listed nor written to."""
         return self.scheme in ("gs", "s3")
 
     @property
     def name(self) -> str:
+        """The last part of the address."""
         return self.key.rpartition("/")[2]
 
     @property
     def stem(self) -> str:
+        """The name without its suffix."""
         return PurePosixPath(self.name).stem
 
     @property
     def suffix(self) -> str:
+        """The name's extension, with its dot."""
         return PurePosixPath(self.name).suffix
 
     @property
     def parent(self) -> Self:
+        """The folder above. A bucket is its own parent."""
         return dataclasses.replace(self, key=self.key.rpartition("/")[0] or self.key)
 
     def with_name(self, name: str) -> Self:
+        """The address of `name` in the same folder."""
         return self.parent / name
 
     def resolve(self) -> Self:
+        """Itself: an address is absolute, and has no links."""
         return self
 
     def exists(self) -> bool:
+        """Whether there is an object or a folder here."""
         return self._kind() is not None
 
     def is_file(self) -> bool:
+        """Whether there is an object here."""
         return self._kind() == "file"
 
     def is_dir(self) -> bool:
+        """Whether there are objects below this address."""
         return self._kind() == "directory"
 
     def stat(self) -> Status:
+        """The object's size, time of change and tag."""
         return _status_of(self._request("info"))
 
     def iterdir(self) -> Iterator[Self]:
+        """The objects and folders in this folder, by name."""
         return (self / name for name in self.listing())
 
     def listing(self) -> dict[str, Status | None]:
@@ -103,6 +114,7 @@ class RemotePath:
         return self._request("cat_file", start=start, end=end)
 
     def read_text(self, encoding: str = "utf-8") -> str:
+        """The object, decoded."""
         return self.read_bytes().decode(encoding)
 
     def read_ranges(self, ranges: Sequence[tuple[str, int, int]]) -> list[bytes | None]:
@@ -123,12 +135,15 @@ class RemotePath:
         self._request("pipe_file", bytes(content), timeout=timeout)
 
     def write_text(self, text: str, encoding: str = "utf-8") -> None:
+        """Replace the object with text."""
         self.write_bytes(text.encode(encoding))
 
     def download(self, file: Path) -> None:
+        """Copy the object to a local file."""
         self._request("get_file", str(file))
 
     def upload(self, file: Path) -> None:
+        """Replace the object with a local file."""
         self._request("put_file", before=(str(file),))
 
     def copy_from(self, source: "RemotePath") -> None:
@@ -136,6 +151,7 @@ class RemotePath:
         self._request("cp_file", before=(source._address,))
 
     def unlink(self, missing_ok: bool = False) -> None:
+        """Delete the object."""
         try:
             self._request("rm_file")
         except FileNotFoundError:

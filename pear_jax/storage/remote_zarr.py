@@ -39,10 +39,9 @@ class RemoteZarr(MemoryStore):
             case _:
                 bounds = ()
         # A public bucket that hides its listing refuses the names that it lacks.
-        absent = (
-            FileNotFoundError,
-            PermissionError if self._folder.anonymous else FileNotFoundError,
-        )
+        absent: tuple[type[OSError], ...] = (FileNotFoundError,)
+        if self._folder.anonymous:
+            absent += (PermissionError,)
         try:
             content = await _in_thread((self._folder / key).read_bytes, *bounds)
         except absent:
@@ -64,5 +63,5 @@ def _in_thread(function: Callable[..., Any], *arguments: Any) -> asyncio.Future[
 
 @functools.cache
 def _threads(process: int) -> ThreadPoolExecutor:
-    """asyncio's own pool follows the number of cores, which has nothing to do with latency."""
+    """One process's pool for requests. asyncio's own is sized by cores, and not for latency."""
     return ThreadPoolExecutor(2 * REQUESTS_IN_FLIGHT, thread_name_prefix="zarr")
