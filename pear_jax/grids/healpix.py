@@ -33,29 +33,32 @@ class HealpixGrid:
 
     @property
     def size(self) -> int:
+        """The number of cells."""
         return 12 * self.nside**2
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape of a field in a dataset."""
         return (self.size,)
 
     @property
     def dims(self) -> tuple[str, ...]:
+        """The names of those axes."""
         return ("cell",)
 
     @property
     def zoom(self) -> int:
-        """CF's refinement level."""
+        """The base-2 logarithm of nside, which CF calls the refinement level."""
         return self.nside.bit_length() - 1
 
     @cached_property
     def cell_latitudes(self) -> Float[np.ndarray, "cell"]:
-        """Degrees north."""
+        """Each cell's centre, in degrees north."""
         return healpy.pix2ang(self.nside, np.arange(self.size), nest=True, lonlat=True)[1]
 
     @cached_property
     def cell_longitudes(self) -> Float[np.ndarray, "cell"]:
-        """Degrees east, in [0, 360)."""
+        """Each cell's centre, in degrees east from 0 up to 360."""
         return healpy.pix2ang(self.nside, np.arange(self.size), nest=True, lonlat=True)[0]
 
     @cached_property

@@ -34,26 +34,32 @@ class LatLonGrid:
 
     @property
     def rows(self) -> int:
+        """The number of latitudes."""
         return len(self.latitudes)
 
     @property
     def size(self) -> int:
+        """The number of cells."""
         return self.rows * self.columns
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape of a field in a dataset: rows, then columns."""
         return (self.rows, self.columns)
 
     @property
     def dims(self) -> tuple[str, ...]:
+        """The names of those axes."""
         return ("latitude", "longitude")
 
     @property
     def has_poles(self) -> bool:
+        """Whether the outermost rows lie on the poles."""
         return abs(self.latitudes[0] + 90.0) < 1e-6
 
     @cached_property
     def longitudes(self) -> Float[np.ndarray, "column"]:
+        """Each column's longitude, in degrees east."""
         return np.arange(self.columns) * 360.0 / self.columns
 
     @cached_property
@@ -64,10 +70,12 @@ class LatLonGrid:
 
     @cached_property
     def cell_latitudes(self) -> Float[np.ndarray, "cell"]:
+        """Each cell's centre, in degrees north."""
         return np.repeat(self.latitudes, self.columns)
 
     @cached_property
     def cell_longitudes(self) -> Float[np.ndarray, "cell"]:
+        """Each cell's centre, in degrees east from 0 up to 360."""
         return np.tile(self.longitudes, self.rows)
 
     @cached_property

@@ -55,12 +55,14 @@ def _check_size(name: object, cells: int) -> None:
 
 
 def grid_to_dict(grid: Grid) -> dict[str, Any]:
+    """Describe a grid in values that JSON can hold."""
     if isinstance(grid, HealpixGrid):
         return {"nside": grid.nside}
     return {"latitudes": list(grid.latitudes), "columns": grid.columns}
 
 
 def grid_from_dict(record: Mapping[str, Any]) -> Grid:
+    """Undo `grid_to_dict`."""
     if "nside" in record:
         return HealpixGrid(record["nside"])
     return LatLonGrid(tuple(record["latitudes"]), record["columns"])

@@ -35,6 +35,7 @@ class Regridder:
     def __call__(
         self, values: Float[np.ndarray, "*batch source"]
     ) -> Float[np.ndarray, "*batch target"]:
+        """Regrid along the last axis, to float32 or the input's wider type."""
         values = np.asarray(values)
         if values.shape[-1] != self.matrix.shape[1]:
             raise InputError(
@@ -54,7 +55,8 @@ class Regridder:
             with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
                 list(pool.map(apply, indices))
         else:
-            list(map(apply, indices))
+            for index in indices:
+                apply(index)
         return result
 
     def reading(self, points: Int[np.ndarray, "source"], size: int) -> "Regridder":

@@ -59,7 +59,8 @@ class RingWindowGrid:
     @cached_property
     def _level_groups(self) -> Int[np.ndarray, "group 1 level 1"]:
         depth = 1 if self.levels % 2 else 2
-        levels = np.roll(np.arange(self.levels), -(self.shifted and depth == 2))
+        shift = 1 if self.shifted and depth == 2 else 0
+        levels = np.roll(np.arange(self.levels), -shift)
         return levels.reshape(-1, 1, depth, 1)
 
     @staticmethod

@@ -20,6 +20,7 @@ class RowGrid:
 
     @classmethod
     def of(cls, grid: LatLonGrid) -> Self:
+        """A regular grid as rows."""
         return cls(grid.latitudes, (grid.columns,) * grid.rows, (0.0,) * grid.rows)
 
     def __repr__(self) -> str:
@@ -33,6 +34,7 @@ class RowGrid:
 
     @cached_property
     def starts(self) -> Int[np.ndarray, "row+1"]:
+        """The first cell of each row, and then the number of cells."""
         return np.concatenate([[0], np.cumsum(self.lengths)])
 
     @cached_property
