@@ -96,7 +96,7 @@ def convolve(x: Images, kernel: Kernel) -> Images:
 
 
 def _unfused(definition: Callable[..., Array]) -> Callable[..., Array]:
-    """Beside the Pallas kernel, keep only the operands for the gradient, as the C++ kernels do."""
+    """`definition`, which beside the Pallas kernel keeps only its operands for the gradient."""
     return jax.checkpoint(definition) if active_backend() == "pallas" else definition
 
 
@@ -109,7 +109,7 @@ def _on_rows(operation: Callable[..., Array], x: Array, *weights: Array | None) 
 def _suits_layer(inputs: int, kernel: Array, bias: Array | None) -> bool:
     outputs = kernel.shape[-1]
     consistent = kernel.shape == (inputs, outputs) and (bias is None or bias.shape == (outputs,))
-    return consistent and inputs % LANES == outputs % LANES == 0
+    return consistent and inputs % LANES == 0 and outputs % LANES == 0
 
 
 def _fused_on_cpu(*operands: Array | None) -> bool:

@@ -30,7 +30,10 @@ Attended = Float[Array, "batch window token head width"]
 
 @dataclass(frozen=True)
 class Tiling:
-    """A program takes one head and `queries` queries through `run` windows with one bias table."""
+    """How attention is cut into programs.
+
+    A program takes one head and `queries` queries through `run` windows with one bias table.
+    """
 
     shape: tuple[int, ...]
     groups: int
@@ -61,7 +64,7 @@ class Tiling:
 
     @property
     def grid(self) -> tuple[int, int, int, int]:
-        """Over (sample, run of windows, head, block of queries)."""
+        """How many programs there are, by (sample, run of windows, head, block of queries)."""
         return self.shape[0], self.shape[1] // self.run, self.shape[4], self.tokens // self.queries
 
     def heads_of(self, x: Attended) -> Float[Array, "batch head window width token"]:
@@ -118,6 +121,7 @@ class Tiling:
 
 
 def forward(qkv: Qkv, bias: Bias, labels: Labels, **target: Any) -> Attended:
+    """Window attention, by the kernel for `target`'s platform."""
     tiling = Tiling(qkv.shape, 1 if bias is None else len(bias), **target)
     inputs = tiling.inputs(qkv, bias, labels)
     queries, block = inputs[0]

@@ -26,6 +26,8 @@ def forward(
     tokens: int,
     scale: float,
 ) -> None:
+    """Write the attended values."""
+
     def visit(window: Array, _: None) -> None:
         weights = _weigh(queries[window] * scale, keys[window], bias, labels, window, tokens)
         attended[window] = _contract(values[window], 1, weights, 1).astype(attended.dtype)

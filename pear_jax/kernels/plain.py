@@ -15,6 +15,7 @@ def linear(
     kernel: Float[Array, "inputs outputs"],
     bias: Float[Array, "outputs"] | None,
 ) -> Float[Array, "row outputs"]:
+    """`x @ kernel + bias`."""
     return x @ kernel if bias is None else x @ kernel + bias
 
 
@@ -25,12 +26,14 @@ def mlp(
     contract: Float[Array, "hidden outputs"],
     contract_bias: Float[Array, "outputs"] | None,
 ) -> Float[Array, "row outputs"]:
+    """Two linear maps with the exact GELU between them."""
     return linear(gelu(linear(x, expand, expand_bias)), contract, contract_bias)
 
 
 def layer_norm(
     x: Float[Array, "row c"], scale: Float[Array, "c"], bias: Float[Array, "c"], epsilon: ScalarLike
 ) -> Float[Array, "row c"]:
+    """Standardise the last axis in float32, then scale and shift it."""
     centred = x.astype(jnp.float32) - x.mean(-1, jnp.float32, keepdims=True)
     standard = centred * jax.lax.rsqrt(jnp.square(centred).mean(-1, keepdims=True) + epsilon)
     return standard.astype(x.dtype) * scale + bias

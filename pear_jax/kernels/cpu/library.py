@@ -36,6 +36,7 @@ class BuildError(Exception):
 
 
 def supported_instructions() -> list[str]:
+    """The vector instructions that this processor has, the best first."""
     return [name for name, needs in INSTRUCTIONS.items() if all(map(cpu_features.get, needs))]
 
 
