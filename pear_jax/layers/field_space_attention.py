@@ -29,6 +29,8 @@ Embedding = Float[Array, "*#batch token 64"]
 
 @dataclass(frozen=True)
 class BlockSize:
+    """The sizes of a Field-Space block."""
+
     width: int = 128
     """Of queries, keys and values, in heads of 16."""
     hidden: int = 128
@@ -133,9 +135,9 @@ class FieldSpaceStack(nnx.Module):
 
     def __call__(self, levels: Levels, embedding: Embedding) -> Levels:
         apply = FieldSpaceBlock.__call__
+        if self.rematerialise:
+            apply = jax.checkpoint(apply)
         tokens = tokenise(levels, zoom_of(embedding[..., 0]))
         for block in self.blocks:
-            tokens = (jax.checkpoint(apply) if self.rematerialise else apply)(
-                block, tokens, embedding
-            )
+            tokens = apply(block, tokens, embedding)
         return untokenise(tokens, levels)

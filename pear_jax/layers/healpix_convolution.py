@@ -75,6 +75,7 @@ class HealpixConvolution(nnx.Module):
         self.repeat_centre = repeat_centre
 
     def __call__(self, x: Float[Array, "*batch cell inputs"]) -> Float[Array, "*batch cell c"]:
+        """Convolve nested cells, whose number gives the nside."""
         check_shape("x", x, "... cell c", c=self.kernel.shape[2])
         y = convolve_faces(x, self.kernel[...], repeat_centre=self.repeat_centre)
         return y + self.bias[...]
@@ -92,6 +93,7 @@ class ConvNextBlock(nnx.Module):
         )
 
     def __call__(self, x: Float[Array, "*batch cell inputs"]) -> Float[Array, "*batch cell c"]:
+        """Map nested cells from `inputs` to `outputs` channels."""
         update = self.contract(_capped_gelu(self.mix(_capped_gelu(self.expand(x)))))
         return update + (x if self.skip is None else self.skip(x))
 

@@ -18,6 +18,7 @@ Values = TypeVar("Values", Array, np.ndarray)
 
 
 def cells_at(zoom: int) -> int:
+    """The number of cells at a zoom."""
     return 12 * 4**zoom
 
 

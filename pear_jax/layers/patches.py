@@ -87,6 +87,7 @@ class PatchRecovery(nnx.Module):
     def __call__(
         self, x: Float[Array, "batch token_level token c"]
     ) -> Float[Array, "batch variable level cell"]:
+        """Recover the fields from tokens."""
         check_shape("x", x, "batch level token c", c=self.linear.kernel.shape[0])
         return from_patches(self.linear(x), self.depth, self.cells) + self.bias[...][:, None, None]
 
@@ -99,6 +100,7 @@ class Downsample(nnx.Module):
         self.linear = Linear(4 * width, 2 * width, bias=False, rngs=rngs)
 
     def __call__(self, x: Float[Array, "*batch cell c"]) -> Float[Array, "*batch cell/4 2*c"]:
+        """Merge each four tokens, normalise them, and map them to the new width."""
         check_shape("x", x, "... cell c", c=self.linear.kernel.shape[0] // 4)
         return self.linear(self.norm(merge_children(x)))
 
@@ -112,5 +114,6 @@ class Upsample(nnx.Module):
         self.linear = Linear(width, width, bias=False, rngs=rngs)
 
     def __call__(self, x: Float[Array, "*batch cell 2*c"]) -> Float[Array, "*batch 4*cell c"]:
+        """Widen each token, split it into four, and normalise and map each."""
         check_shape("x", x, "... cell c", c=self.expand.kernel.shape[0])
         return self.linear(self.norm(split_children(self.expand(x))))

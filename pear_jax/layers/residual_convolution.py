@@ -17,6 +17,7 @@ Features = Float[Array, "field cell c"]
 
 
 def group_norm(width: int, rngs: nnx.Rngs) -> nnx.GroupNorm:
+    """A GroupNorm in `GROUPS` groups."""
     return nnx.GroupNorm(width, num_groups=GROUPS, rngs=rngs)
 
 
@@ -72,6 +73,8 @@ class Ladder(nnx.Module):
 
     def __call__(self, x: Features) -> Features:
         apply = ResidualBlock.__call__
+        if self.rematerialise:
+            apply = jax.checkpoint(apply)
         for block in self.blocks:
-            x = (jax.checkpoint(apply) if self.rematerialise else apply)(block, x)
+            x = apply(block, x)
         return x

@@ -28,10 +28,12 @@ _recovery_normal = nnx.initializers.normal(0.1)
 
 
 def to_rings(x: Float[Array, "batch c cell"], grid: Grid) -> OnRings:
+    """Lay cells out ring by ring, in quadrants."""
     return x.transpose(2, 0, 1)[quadrant_cells(grid)]
 
 
 def from_rings(x: OnRings, grid: Grid) -> Float[Array, "batch c cell"]:
+    """Undo `to_rings`."""
     return x.reshape(-1, *x.shape[3:])[quadrant_slots(grid)].transpose(1, 2, 0)
 
 

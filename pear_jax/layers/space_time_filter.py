@@ -49,6 +49,7 @@ class SpaceTimeFilter(nnx.Module):
         self.polynomials[...] = jnp.asarray(np.polynomial.chebyshev.chebvander(sizes, degree))
 
     def whiten(self, x: Fields) -> Fields:
+        """Give each mode unit variance."""
         return self._to_cells(x @ self.modes[...] / self.deviations[...])
 
     def colour(self, x: Fields) -> Fields:

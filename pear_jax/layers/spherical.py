@@ -36,6 +36,7 @@ class SpectralConvolution(nnx.Module):
         self.skip = nnx.Param(jnp.full(width, 0.5))
 
     def __call__(self, x: Features) -> Features:
+        """Convolve features on the module's grid."""
         check_shape("x", x, "batch cell c", cell=self.transform.grid.size, c=self.skip.shape[0])
         coefficients = self.transform.analyse(x.swapaxes(1, 2))
         parts = jnp.stack([coefficients.real, coefficients.imag]).astype(x.dtype)

@@ -133,6 +133,7 @@ class WindowBlock(Block):
         )
 
     def __call__(self, x: Tokens, key: PRNGKeyArray | None = None) -> Tokens:
+        """Update the tokens. Branches are dropped only if there is a `key`."""
         self.windows.check_tokens(x, self.width)
         return super().__call__(x, key)
 
