@@ -17,4 +17,5 @@ def to_cell_features(surface: Surface, upper: Upper) -> Float[Array, "batch cell
 def from_cell_features(
     x: Float[Array, "batch cell channel"], signature: Signature
 ) -> tuple[Surface, Upper]:
+    """Split a network's output channels into (surface, upper). The surface's come first."""
     return split_channels(x.swapaxes(1, 2), signature.surface_out, signature.levels)

@@ -19,6 +19,7 @@ class ChannelsLast(nnx.Module):
         self.network, self.signature = network, signature
 
     def __call__(self, surface: Surface, upper: Upper) -> tuple[Surface, Upper]:
+        """Stack the inputs as channels, run the network, and split its output."""
         x = stack_channels(surface, upper).swapaxes(1, 2)
         y, wanted = self.network(x), (*x.shape[:2], self.signature.channels_out)
         if y.shape != wanted:

@@ -85,6 +85,8 @@ class Scale(nnx.Module):
 
 
 class Equivariant(nnx.Module):
+    """A U of ring blocks, beside a linear map of each cell."""
+
     def __init__(self, config: EquivariantConfig, signature: Signature, rngs: nnx.Rngs) -> None:
         self.signature = signature
         grid, channels = signature.grid, (signature.channels_in, signature.channels_out)

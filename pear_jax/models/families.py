@@ -29,8 +29,10 @@ MODELS: Registry["ModelConfig"] = Registry(
 
 
 def family_config(name: str) -> type["ModelConfig"]:
+    """The config class that is registered as `name`."""
     return MODELS[name]
 
 
 def family_name(config: "ModelConfig") -> str:
+    """The name under which a config's class is registered."""
     return MODELS.name_of(type(config))

@@ -37,6 +37,8 @@ class CoreConfig:
 
 @dataclass(frozen=True)
 class HybridConfig(ModelConfig):
+    """A dynamical core, and the model that corrects it."""
+
     task: ClassVar[str] = "hybrid"
 
     corrector: ModelConfig = dataclasses.field(default_factory=SmgnoConfig)
@@ -70,6 +72,8 @@ def _with_change(signature: Signature) -> Signature:
 
 
 class Hybrid(nnx.Module):
+    """A corrector, with the learned weights that blend its change and the core's."""
+
     def __init__(self, corrector: nnx.Module, channels: int) -> None:
         self.corrector = corrector
         self.trust = nnx.Param(jnp.zeros((channels, 1)))
@@ -77,7 +81,7 @@ class Hybrid(nnx.Module):
         self.shrinkage = nnx.Param(jnp.zeros((channels, 1)))
 
     def blend(self, core_change: Change, output: Change) -> Change:
-        """Lines 9 and 10 of the paper's Algorithm 1, given the corrector's output.
+        """Blend the core's change with its corrected form: lines 9 and 10 of Algorithm 1.
 
         The corrected change starts from the core's, so the network need not learn to copy it.
         """

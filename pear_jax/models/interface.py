@@ -34,10 +34,12 @@ class Signature:
 
     @property
     def channels_in(self) -> int:
+        """The inputs in each cell, counting each level of each upper variable."""
         return self.surface_in + self.upper_in * self.levels
 
     @property
     def channels_out(self) -> int:
+        """The outputs in each cell, counted likewise."""
         return self.surface_out + self.upper_out * self.levels
 
     def check_inputs(self, surface: Surface, upper: Upper) -> None:
@@ -48,8 +50,9 @@ class Signature:
             ("upper", upper, (self.upper_in, self.levels, cells)),
         ):
             found = None if array is None or not array.size else array.shape
-            if (found and found[1:]) != (shape if shape[0] else None):
-                wanted = f"of shape (batch, {str(shape)[1:]}" if shape[0] else "None"
+            expected = shape if shape[0] else None
+            if (found[1:] if found else None) != expected:
+                wanted = f"of shape (batch, {', '.join(map(str, shape))})" if expected else "None"
                 raise InputError(f"`{name}` is {found}, but on {self.grid} it must be {wanted}.")
 
     def check_outputs(self, outputs: object, batch: int) -> None:

@@ -101,6 +101,8 @@ class InceptionMixer(nnx.Module):
 
 
 class InceptionBlock(nnx.Module):
+    """An inception mixer and a channel mixer, scaled and added to the input."""
+
     def __init__(self, config: KaiConfig, width: int, padding: Padding, rngs: nnx.Rngs) -> None:
         hidden = width if config.channel_mixer == "mlp" else 4 * width
         self.config = config

@@ -57,9 +57,11 @@ class PanguConfig(ModelConfig):
         before, inside, after = self.depths
         outer, half = max(before, after), math.ceil(inside / 2)
         rates = np.linspace(0, self.drop_rate, outer + half).tolist()
-        return [rates[:before], (2 * rates[outer:])[:inside], rates[:after]]
+        inner_twice = rates[outer:] + rates[outer:]
+        return [rates[:before], inner_twice[:inside], rates[:after]]
 
     def stage(self, shape: Shape, scale: int, rates: list[float], rngs: nnx.Rngs) -> BlockSequence:
+        """A block for each of `rates`, `scale` times as wide as the fine ones."""
         window = (min(self.window[0], shape[0]), *self.window[1:])
         width, heads = scale * self.width, scale * self.heads
         blocks = []

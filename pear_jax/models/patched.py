@@ -16,6 +16,7 @@ PATCH_DEPTH = 2
 
 
 def check_sizes(width: int, heads: int, depths: tuple[int, ...]) -> None:
+    """Refuse a width that does not divide into its heads, and a negative depth."""
     if min(width, heads) < 1 or width % heads:
         raise InputError(
             f"model.width {width} does not divide into {heads} heads.\n"
@@ -52,6 +53,7 @@ class PatchedModel(nnx.Module):
         self.recover_upper = patches(PatchRecovery, signature.upper_out, PATCH_DEPTH, 2 * width)
 
     def embed(self, surface: Surface, upper: Upper) -> Tokens:
+        """Turn the fields into a stack of token levels, the surface first."""
         levels = []
         if self.embed_surface is not None and surface is not None:
             levels.append(self.embed_surface(surface[:, :, None]))
@@ -61,6 +63,7 @@ class PatchedModel(nnx.Module):
         return jnp.pad(x, ((0, 0), (0, self.token_levels - x.shape[1]), (0, 0), (0, 0)))
 
     def recover(self, x: Tokens) -> tuple[Surface, Upper]:
+        """Turn a stack of token levels into fields."""
         surface = upper = None
         if self.recover_surface is not None:
             surface = self.recover_surface(x[:, :1])[:, :, 0]

@@ -120,6 +120,7 @@ class Pear(PatchedModel):
     def __call__(
         self, surface: Surface, upper: Upper, key: PRNGKeyArray | None = None
     ) -> tuple[Surface, Upper]:
+        """Map normalised (surface, upper) to the same pair, one step on."""
         self.signature.check_inputs(surface, upper)
         skip = self.encoder(self.embed(surface, upper), key)
         x = self.up(self.norm(self.processor(self.down(skip), key)))

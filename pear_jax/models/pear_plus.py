@@ -48,6 +48,7 @@ class PearPlusConfig(HealpixUConfig):
         return min(super().cell_blocks(grid), coarse.size // block_size(coarse))
 
     def stage(self, grid: HealpixGrid, scale: int, depth: int, rngs: nnx.Rngs) -> BlockSequence:
+        """`depth` blocks, `scale` times as wide as the fine ones."""
         return BlockSequence(
             [LocalBlock(self, grid, scale, i % 2 == 1, rngs) for i in range(depth)]
         )

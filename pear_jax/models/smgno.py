@@ -98,6 +98,8 @@ class Level(nnx.Module):
 
 
 class MultigridLayer(nnx.Module):
+    """One V-cycle beside a linear skip, then a GELU."""
+
     def __init__(self, config: SmgnoConfig, grids: Sequence[LatLonGrid], rngs: nnx.Rngs) -> None:
         width = config.width
         self.guess = Linear(width, width, init=fan_in_normal, rngs=rngs)
@@ -139,8 +141,10 @@ class Smgno(nnx.Module):
         inputs = stack_channels(surface, upper).swapaxes(1, 2)
         x = resample(self.lift(inputs), signature.grid, self.working_grid)
         apply = MultigridLayer.__call__
+        if self.rematerialise:
+            apply = jax.checkpoint(apply)
         for layer in self.layers:
-            x = (jax.checkpoint(apply) if self.rematerialise else apply)(layer, x)
+            x = apply(layer, x)
         x = resample(x, self.working_grid, signature.grid)
         outputs = self.head(jnp.concatenate([x, inputs], axis=-1)).swapaxes(1, 2)
         return split_channels(outputs, signature.surface_out, signature.levels)

@@ -25,7 +25,8 @@ class Zooms:
 
     @classmethod
     def of(cls, grid: Grid, ratio: int) -> "Zooms":
-        stages = ratio.bit_length() // 2
+        """The zooms of an autoencoder on `grid`, or an error if the grid is too coarse."""
+        stages = ratio.bit_length() // 2  # The logarithm to base 4.
         if not isinstance(grid, HealpixGrid):
             raise InputError(f"autoencoders work on HEALPix, not on {grid}.\nIngest with --nside.")
         if grid.zoom < stages:
@@ -37,14 +38,18 @@ class Zooms:
 
     @property
     def inputs(self) -> tuple[int, ...]:
+        """The levels that a field is split into."""
         return tuple(sorted({self.base, *range(self.finest - 2, self.finest + 1)}))
 
     def stored(self, base_level: bool = True) -> tuple[int, ...]:
+        """The levels of the code."""
         return (self.base, self.code) if base_level and self.base < self.code else (self.code,)
 
 
 @dataclass(frozen=True)
 class AutoencoderConfig(ModelConfig):
+    """The settings that all autoencoders have."""
+
     task: ClassVar[str] = "autoencoder"
     base_level: ClassVar[bool] = True
     """Whether the code has a base level beside its finest."""
@@ -65,10 +70,12 @@ class Autoencoder(nnx.Module, abc.ABC):
     """Encodes and decodes each field alone, given which of the run's channels it is."""
 
     @abc.abstractmethod
-    def encode(self, x: Float[Array, "field cell"], channels: Int[Array, "field"]) -> Levels: ...
+    def encode(self, x: Float[Array, "field cell"], channels: Int[Array, "field"]) -> Levels:
+        """The levels that are stored for each field."""
 
     @abc.abstractmethod
-    def decode(self, code: Levels, channels: Int[Array, "field"]) -> Float[Array, "field cell"]: ...
+    def decode(self, code: Levels, channels: Int[Array, "field"]) -> Float[Array, "field cell"]:
+        """Rebuild the fields from their codes."""
 
     def __call__(
         self, x: Float[Array, "field cell"], channels: Int[Array, "field"]
@@ -77,6 +84,7 @@ class Autoencoder(nnx.Module, abc.ABC):
 
 
 def require_at_least(config: ModelConfig, **minima: int) -> None:
+    """Refuse a config in which one of these settings is below its minimum."""
     for name, minimum in minima.items():
         if (value := getattr(config, name)) < minimum:
             raise InputError(f"model.{name} is {value}.\nUse {minimum} or more.")

@@ -72,7 +72,8 @@ class ConvolutionalAutoencoder(Autoencoder):
         self.stored, self.shortcut = zooms.stored(patched), config.shortcut
         self.gain = _INPUT_GAIN if config.shortcut else 1.0
         self.outputs = tuple(zoom for zoom in self.inputs if zoom not in self.stored[:-1])
-        self.top, self.bottom = zooms.finest - 2 * patched, max(zooms.code - 1, 0)
+        self.top = zooms.finest - 2 if patched else zooms.finest
+        self.bottom = max(zooms.code - 1, 0)
         last = len(config.widths) - 1
         widths = [config.widths[min(step, last)] for step in range(self.top - self.bottom + 1)]
         if widths[-1] % HEAD_WIDTH:

@@ -37,6 +37,8 @@ _LONGEST_STEP_PERIOD = 1e4
 
 @dataclass(frozen=True)
 class DiffusionConfig(ModelConfig):
+    """The denoiser's settings, and the autoencoder whose codes it learns."""
+
     task: ClassVar[str] = "diffusion"
 
     autoencoder: str | None = None
@@ -119,9 +121,11 @@ class Denoiser(nnx.Module):
         return join_levels(self.stack(levels, embedding)) - x
 
     def clean_times(self, continued: Int[Array, "batch"]) -> Bool[Array, "batch time"]:
+        """Which of a window's times are given, and not denoised."""
         return jnp.arange(self.places.shape[1]) < self.context * continued[:, None]
 
     def standardise(self, codes: Window) -> Window:
+        """Scale codes to zero mean and unit variance, and whiten them if there is a filter."""
         x = (self._summed(codes) - self.centre[...]) / self.scale[...]
         return self._on_top(self.filter.whiten, x) if self.filter else x
 
@@ -136,6 +140,7 @@ class Denoiser(nnx.Module):
         return join_levels(levels)
 
     def fit_scaling(self, codes: Float[np.ndarray, "channel time number"]) -> None:
+        """Measure what `standardise` needs."""
         summed = self._summed(jnp.asarray(codes))
         deviation = summed.std(axis=1, keepdims=True)
         self.centre[...] = summed.mean(axis=1, keepdims=True)

@@ -29,6 +29,8 @@ _EARLY_SHARE = 5
 
 @dataclass(frozen=True)
 class FieldSpaceConfig(AutoencoderConfig):
+    """The settings of the Field-Space transformer."""
+
     blocks: BlockSize = field(default_factory=BlockSize)
     depth: int = 2
     """Attention blocks at each stage, and on each side of the code."""
@@ -126,6 +128,7 @@ class FieldSpaceTransformer(Autoencoder):
         return recompose(multiscale.conserve_scales(levels))
 
     def fit_overlaps(self, x: Float[np.ndarray, "sample cell"], table: int, rounds: int) -> None:
+        """Fit one table of each overlapping map, from fine to coarse."""
         for overlap in self.overlaps:
             last = overlap.zoom == self.zooms.code
             x = overlap.fit(x, table, rounds if last else math.ceil(rounds / _EARLY_SHARE))
