@@ -7,7 +7,10 @@ from pathlib import Path
 
 
 def cache_folder(name: str) -> Path:
-    """A user without a home, as in many containers, gets one that lasts for this process."""
+    """The folder `name` in the user's cache.
+
+    A user without a home, as in many containers, gets one that lasts for this process.
+    """
     try:
         root = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     except RuntimeError:

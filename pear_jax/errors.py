@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 
 class InputError(ValueError):
-    """Something the user can mend. The message names the file, the cause and the fix."""
+    """Bad input that the user can mend. The message names the file, the cause and the fix."""
 
 
 def unknown_name(kind: str, name: str, known: Iterable[str]) -> InputError:

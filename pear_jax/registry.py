@@ -20,6 +20,8 @@ _NAME = "_registered_name"
 
 
 class NotRegisteredError(InputError):
+    """No class is known by `name`."""
+
     def __init__(self, message: str, name: str = "") -> None:
         super().__init__(message)
         self.name = name

@@ -13,7 +13,7 @@ from pear_jax.storage.remote_zarr import RemoteZarr
 
 
 class RefusedError(InputError):
-    pass
+    """The server denied access."""
 
 
 def https_address(url: str) -> str:
@@ -40,15 +40,19 @@ def download(url: str, into: IO[bytes], headers: dict[str, str] | None = None) -
 
 
 def fetch(url: str, headers: dict[str, str] | None = None) -> bytes | None:
+    """The content at `url`, or None if there is nothing."""
     content = io.BytesIO()
     return content.getvalue() if download(url, content, headers) else None
 
 
 def is_zarr(url: str) -> bool:
+    """Whether a public address holds a Zarr folder."""
     return find_zarr(_public(url)) is not None
 
 
 class HttpStore(RemoteZarr):
+    """A read-only Zarr store at a public address."""
+
     def __init__(self, url: str) -> None:
         super().__init__(_public(url))
 

@@ -4,14 +4,17 @@ from collections.abc import Iterable
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    """A count with its noun, like `1 time` or `1,200 times`."""
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def listed(numbers: Iterable[float]) -> str:
+    """Numbers in ascending order, with commas between them."""
     return ", ".join(f"{number:g}" for number in sorted(numbers))
 
 
 def in_bytes(size: float) -> str:
+    """A size in the largest unit that it fills, like `1.5 GB`."""
     for unit, scale in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
         if size >= scale:
             return f"{size / scale:.1f} {unit}"
