@@ -146,7 +146,8 @@ class Assembly:
             for index in range(times.size):
                 for track in tracks:
                     if track.starts[index]:
-                        values = self._heard(begun.pop(track, None) or next(regridded))
+                        done = begun.pop(track) if track in begun else next(regridded)
+                        values = self._heard(done)
                         held[track] = index, list(map(_on_disk, values)) if on_disk else values
                 yield [
                     (positions[track], [values[index - start] for values in on_grids])

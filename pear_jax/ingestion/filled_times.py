@@ -64,7 +64,7 @@ def is_filled(timeline: Timeline, time: int) -> bool:
 
 
 def _has_values(series: Series, time: int, exactly: bool) -> bool:
-    positions = np.flatnonzero(series.times == time)
+    positions = np.flatnonzero(series.times == time).tolist()
     return any(not series.has_values or series.has_values(at, exactly) for at in positions)
 
 

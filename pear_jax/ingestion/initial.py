@@ -65,7 +65,7 @@ def open_states(
     with ExitStack() as stack:
         rename = {**passed_through(fields.variables), **reading.rename}
         contents = open_sources(
-            sources, reading.order, stack, credentials=reading.credentials, rename=rename
+            sources, reading.cell_order, stack, credentials=reading.credentials, rename=rename
         )
         yield _of_contents(contents, name, grid, fields, method, reading, windows or {})
 
@@ -81,7 +81,7 @@ def dataset_states(
     """Read `dataset` as `ingest` would read it from a file."""
     reading = reading or Reading()
     rename = {**passed_through(fields.variables), **reading.rename}
-    contents = in_memory.open_dataset(dataset, reading.order, rename)
+    contents = in_memory.open_dataset(dataset, reading.cell_order, rename)
     return _of_contents(contents, in_memory.SOURCE, grid, fields, method, reading, windows or {})
 
 

@@ -62,7 +62,7 @@ def inspect(
     with ExitStack() as stack:
         contents = open_sources(
             as_list(sources),
-            reading.order,
+            reading.cell_order,
             stack,
             credentials=reading.credentials,
             rename=reading.rename,

@@ -30,7 +30,7 @@ class Reading:
     """What a file leaves open, and only the user can settle."""
 
     member: int | None = None
-    order: Order | None = None
+    order: Order | Literal["nested", "ring"] | None = None
     fill: str | float | None = None
     """`nearest`, `mean`, or a number."""
     time: str | None = None
@@ -55,6 +55,10 @@ class Reading:
             if not math.isfinite(number):
                 raise InputError(f"--fill is {self.fill}.\nUse nearest, mean or a number.")
             object.__setattr__(self, "fill", number)
+
+    @property
+    def cell_order(self) -> Order | None:
+        return None if self.order is None else Order(self.order)
 
 
 class ReadingOptions(TypedDict, total=False):

@@ -174,7 +174,8 @@ class _Holdings:
             _log.info("specific_humidity is derived from relative_humidity and temperature.")
             names = names - {HUMIDITY} | set(HUMIDITY_SOURCES)
         series = _one_member({name: self._series[name] for name in in_table_order(names)}, reading)
-        step, uneven = _forecast_step(reading), set()
+        step = _forecast_step(reading)
+        uneven: set[str] = set()
         for name, group in series.items():
             try:
                 if not _is_static(group):

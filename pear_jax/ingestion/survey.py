@@ -97,7 +97,7 @@ class Survey:
         def add(sources: Sequence[str]) -> None:
             chosen = {source: named[source] for source in sources}
             add_sources(
-                self.contents, chosen, self._reading.order, stack, self._reading.credentials
+                self.contents, chosen, self._reading.cell_order, stack, self._reading.credentials
             )
 
         add([source for source in named if source not in skipped])

@@ -18,6 +18,7 @@ from pear_jax.errors import InputError
 from pear_jax.ingestion.cleaning import unmarked
 from pear_jax.ingestion.messages import sources_of
 from pear_jax.ingestion.readers.series import Series
+from pear_jax.ingestion.timelines import all_times
 
 Times = Int[np.ndarray, "time"]
 
@@ -72,7 +73,7 @@ def with_even_windows(
     if not windowed:
         _tell_of_unstated(group, windowing)
         return group
-    spans = np.unique(np.concatenate([one.windows for one in windowed]), axis=0)
+    spans = np.unique(np.concatenate([np.asarray(one.windows) for one in windowed]), axis=0)
     lengths, asked = spans[:, 1] - spans[:, 0], windowing.lengths.get(group[0].name)
     empty_sums = windowed[0].statistic == "sum" and lengths.any() and not lengths.all()
     growing = empty_sums or _share_an_end(spans[(lengths > 0) & (lengths < _MONTH)])
@@ -133,8 +134,8 @@ def inspect_windows(group: list[Series]) -> tuple[list[Series], list[str]]:
     except UnevenWindowsError as error:
         return group, [str(error).replace("\n", " ")]
     problems = [text for level, text in notices if level >= logging.WARNING]
-    if dated := [one.times for one in group if one.windows is not None]:
-        problems += filter(None, [misfit(group, usual_step(np.unique(np.concatenate(dated))))])
+    if windowed := [one for one in group if one.windows is not None]:
+        problems += filter(None, [misfit(group, usual_step(all_times(windowed)))])
     return group, problems
 
 
@@ -170,7 +171,7 @@ class _Given:
             if _place(entry) not in done and (terms := self._terms(entry, entry.end - length)):
                 found.append(_combined(entry, terms, length))
                 done.add(_place(entry))
-        ends = {end for series in found for end in np.ravel(series.windows)[1::2].tolist()}
+        ends = {entry.end for series in found for entry in _entries(series)}
         return found, [entry for entry in chosen if entry.end not in ends]
 
     def _terms(self, last: _Entry, start: int) -> Terms | None:

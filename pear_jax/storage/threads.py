@@ -1,7 +1,7 @@
 """Waiting for many reads or writes at once."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
@@ -13,7 +13,7 @@ REQUESTS_IN_FLIGHT = 32
 
 def in_order(
     function: Callable[[Item], Result], items: Iterable[Item], threads: int = REQUESTS_IN_FLIGHT
-) -> Iterator[Result]:
+) -> Generator[Result, None, None]:
     """Map `function` over `items` in threads, at most `threads` items ahead of the reader."""
     pool = ThreadPoolExecutor(threads, thread_name_prefix="storage")
     pending: deque[Future[Result]] = deque()

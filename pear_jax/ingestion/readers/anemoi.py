@@ -71,10 +71,14 @@ def _array(group: zarr.Group, *names: str) -> zarr.Array:
     raise ValueError(f"it has no {names[0]}")
 
 
+def _lazily(array: zarr.Array) -> Any:
+    return lazy_array(array.shape, array.dtype, lambda window: np.asarray(array[window]))
+
+
 def _coordinates(group: zarr.Group, trajectories: bool) -> dict[str, xr.Variable]:
     def along(dim: str, *names: str) -> xr.Variable:
         array = _array(group, *names)
-        return xr.Variable(dim, lazy_array(array.shape, array.dtype, array.__getitem__))
+        return xr.Variable(dim, _lazily(array))
 
     found = {"time": along("time", "dates", "base_dates").compute()}
     found |= {axis: along("cell", f"{axis}s", axis) for axis in ("latitude", "longitude")}
@@ -122,8 +126,7 @@ class _Fields:
     def __init__(self, data: zarr.Array, remote: bool) -> None:
         dims = ("time", "variable", "number", *["step"] * (data.ndim == 5), "cell")
         self._chunks = dict(zip(dims, data.chunks, strict=True))
-        values = lazy_array(data.shape, data.dtype, data.__getitem__)
-        whole = xr.Variable(dims, values, encoding={"preferred_chunks": self._chunks})
+        whole = xr.Variable(dims, _lazily(data), encoding={"preferred_chunks": self._chunks})
         self._sizes, times = {"step": 1, **whole.sizes}, ("time", *dims[3:-1])
         self._members = [
             FieldReader(None, "", whole, {"number": at}, times, ("variable",), ("cell",), remote)

@@ -93,8 +93,9 @@ def clues_in_name(name: str, attrs: Attributes, height: float | None) -> Iterato
         yield Clue(*at_level)
     if variable := _quantity(word):
         yield Clue(variable)
-    for match in filter(None, (pattern.fullmatch(word) for pattern in _CONVERTERS)):
-        yield from _converted(match.groupdict(), height)
+    for pattern in _CONVERTERS:
+        if match := pattern.fullmatch(word):
+            yield from _converted(match.groupdict(), height)
     if (match := re.fullmatch(r"(\D+?)_?(\d+)", word)) and (variable := _quantity(match[1])):
         level, described = int(match[2]), str(attrs.get("long_name")).lower()
         on_mast = "wind" in variable.name and level <= _HIGHEST_MAST

@@ -31,7 +31,7 @@ def check_names(rename: Mapping[str, str]) -> None:
 
 def check_found(contents: Contents, rename: Mapping[str, str]) -> None:
     """A misspelt name would leave its variable as it is."""
-    held = dict.fromkeys(one.own_name for one in (*contents.series, *contents.unusable))
+    held = dict.fromkeys(one.own_name for one in contents.variables)
     for old in rename:
         if old not in held:
             raise InputError(

@@ -115,6 +115,10 @@ class Contents:
     rename: Mapping[str, str] = field(default_factory=dict)
     """For the readers: what the user calls variables, by their names in the files."""
 
+    @property
+    def variables(self) -> list[Series | Unusable]:
+        return [*self.series, *self.unusable]
+
     def skip(self, what: str, reason: str) -> None:
         self.skipped.setdefault(reason, {})[what] = None
 

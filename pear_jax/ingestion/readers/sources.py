@@ -27,7 +27,7 @@ from pear_jax.ingestion.readers.formats import (
 )
 from pear_jax.ingestion.readers.groups import UNNAMED, open_netcdf, open_zarr, with_coordinates
 from pear_jax.ingestion.readers.open_files import ONE_THREAD, ROOT, DatasetFile, Groups, close_files
-from pear_jax.ingestion.readers.series import Contents
+from pear_jax.ingestion.readers.series import Contents, Series, Unusable
 from pear_jax.progress import track
 from pear_jax.storage import Location, PathLike, RemotePath, in_order, is_url
 
@@ -142,7 +142,8 @@ class _Indexer:
             kind = self._add_part(file, source)
         if kind:
             contents.formats[source] = kind
-        for one in (*contents.series[series:], *contents.unusable[unusable:]):
+        added: list[Series | Unusable] = [*contents.series[series:], *contents.unusable[unusable:]]
+        for one in added:
             if one.source != source:
                 contents.containers[one.source] = source
 

@@ -32,9 +32,9 @@ class FilledGroup(ZarrStore):
         super().__init__(group, mode="r", use_zarr_fill_value_as_mask=self._fill_may_mark)
         self.unnamed: list[str] = []
         self._coordinates = set(_HELPERS)
-        for node in (group, *(array for _, array in self.arrays())):
+        for attrs in [group.attrs, *(array.attrs for _, array in self.arrays())]:
             for key in ("coordinates", "bounds", "climatology"):
-                self._coordinates.update(str(node.attrs.get(key, "")).split())
+                self._coordinates.update(str(attrs.get(key, "")).split())
 
     def get_variables(self) -> Any:
         variables = {}
