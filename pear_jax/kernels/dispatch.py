@@ -40,7 +40,7 @@ def window_attention(
     if labels is not None:
         check_shape("labels", labels, "window token", window=windows, token=tokens)
         labels = jnp.asarray(labels, jnp.int32)
-    if width % 4 == 0 and _fused_on_cpu(qkv, bias, labels):
+    if width % 4 == 0 and fused_on_cpu(qkv, bias, labels):
         return calls.attention(qkv, bias, labels).astype(qkv.dtype)
     if active_backend() == "pallas" and _suit_kernels(qkv, bias, labels):
         # Importing Pallas takes a while, and few ask for it.
@@ -58,7 +58,7 @@ def linear(
     bias: Float[Array, "outputs"] | None = None,
 ) -> Float[Array, "*batch outputs"]:
     """`x @ kernel + bias`."""
-    fused = _suits_layer(x.shape[-1], kernel, bias) and _fused_on_cpu(x, kernel, bias)
+    fused = _suits_layer(x.shape[-1], kernel, bias) and fused_on_cpu(x, kernel, bias)
     return _on_rows(calls.linear if fused else plain.linear, x, kernel, bias)
 
 
@@ -74,7 +74,7 @@ def mlp(
     fused = (
         _suits_layer(x.shape[-1], expand, expand_bias)
         and _suits_layer(expand.shape[-1], contract, contract_bias)
-        and _fused_on_cpu(x, *weights)
+        and fused_on_cpu(x, *weights)
     )
     return _on_rows(calls.mlp if fused else _unfused(plain.mlp), x, *weights)
 
@@ -84,14 +84,14 @@ def layer_norm(
 ) -> Float[Array, "*batch c"]:
     """Standardise the last axis in float32, then scale and shift it."""
     suits = x.shape[-1:] == scale.shape == bias.shape and x.shape[-1] % LANES == 0
-    fused = suits and _fused_on_cpu(x, scale, bias)
+    fused = suits and fused_on_cpu(x, scale, bias)
     norm = calls.layer_norm if fused else _unfused(plain.layer_norm)
     return _on_rows(lambda x, a, b: norm(x, a, b, jnp.float32(epsilon)), x, scale, bias)
 
 
 def convolve(x: Images, kernel: Kernel) -> Images:
     """Convolve without padding. A kernel with fewer inputs than x works on groups of channels."""
-    ordered = kernel.shape[2] == x.shape[-1] and _fused_on_cpu(x, kernel)
+    ordered = kernel.shape[2] == x.shape[-1] and fused_on_cpu(x, kernel)
     return (ordered_convolution if ordered else plain_convolution)(x, kernel)
 
 
@@ -112,7 +112,8 @@ def _suits_layer(inputs: int, kernel: Array, bias: Array | None) -> bool:
     return consistent and inputs % LANES == 0 and outputs % LANES == 0
 
 
-def _fused_on_cpu(*operands: Array | None) -> bool:
+def fused_on_cpu(*operands: Array | None) -> bool:
+    """Whether the C++ kernels are in use, and can take these operands."""
     return active_backend() == "cpu" and _suit_kernels(*operands)
 
 
