@@ -38,6 +38,19 @@ def forget_blocks() -> None:
     _this_thread.blocks.clear()
 
 
+class _Same:
+    """Equal for the very same variable, whose members have a reader each and share blocks."""
+
+    def __init__(self, variable: xr.Variable) -> None:
+        self.variable = variable
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and other.variable is self.variable
+
+    def __hash__(self) -> int:
+        return id(self.variable)
+
+
 class FieldReader:
     """Reads a block, the whole globe at the times and levels of one chunk, and keeps it.
 
@@ -55,7 +68,11 @@ class FieldReader:
         level_dims: tuple[Hashable, ...],
         space: tuple[Hashable, ...],
         remote: bool = False,
+        member_dims: tuple[Hashable, ...] = (),
     ) -> None:
+        """Along `member_dims`, which are among the `fixed`, a block spans its chunk too."""
+        self._member = {dim: fixed[dim] for dim in member_dims}
+        fixed = {dim: at for dim, at in fixed.items() if dim not in member_dims}
         self._blocks, self._variable, self._fixed, self._space = blocks, variable, fixed, space
         self._time_dims, self._level_dims, self._remote = time_dims, level_dims, remote
         self._time_shape = [variable.sizes[dim] for dim in time_dims] or [1]
@@ -64,13 +81,14 @@ class FieldReader:
         self._chunks = variable.encoding.get("preferred_chunks", {})
         field_bytes = variable.dtype.itemsize * math.prod(variable.sizes[dim] for dim in space)
         self._lengths: dict[Hashable, int] = {}
-        for dim in (*level_dims, *reversed(time_dims)):
+        for dim in (*level_dims, *member_dims, *reversed(time_dims)):
             limit = BLOCK_BYTES if dim in level_dims else BLOCK_BYTES // 2
             room = max(limit // (field_bytes * math.prod(self._lengths.values())), 1)
             length = max(min(self._chunks.get(dim, 1), variable.sizes[dim]), 1)
             self._lengths[dim] = length if remote else min(length, room)
         self.times_together = math.prod(self._lengths[dim] for dim in time_dims)
         self.levels_together = math.prod(self._lengths[dim] for dim in level_dims)
+        self.members_together = math.prod(self._lengths[dim] for dim in member_dims)
         self._validity = validity_of(variable)
 
     def time_blocks(
@@ -115,12 +133,12 @@ class FieldReader:
     def _index(self, time: int, level: int) -> dict[Hashable, int]:
         position = np.unravel_index(time, self._time_shape)
         index = dict(zip(self._time_dims, map(int, position), strict=False))
-        return index | dict.fromkeys(self._level_dims, level)
+        return index | dict.fromkeys(self._level_dims, level) | self._member
 
     def _block(self, starts: dict[Hashable, int]) -> np.ndarray:
         blocks = _this_thread.blocks if self._blocks is None else self._blocks
         slot = (self._slot, *(starts[dim] for dim in self._level_dims))
-        identity = (self, *starts.values())
+        identity = (_Same(self._variable) if self._member else self, *starts.values())
         if slot in blocks and blocks[slot][0] == identity:
             return blocks[slot][1]
         blocks.pop(slot, None)

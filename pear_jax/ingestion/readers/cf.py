@@ -37,11 +37,12 @@ class _Axes(NamedTuple):
     space: Dims
     remote: bool
     group: str
+    member: Dims = ()
 
     def reader(self, dataset: xr.Dataset, blocks: Blocks | None = None) -> FieldReader:
-        name, fixed, time, level, space, remote, _ = self
+        name, fixed, time, level, space, remote, _, member = self
         variable = dataset.variables[name]
-        return FieldReader(blocks, name, variable, dict(fixed), time, level, space, remote)
+        return FieldReader(blocks, name, variable, dict(fixed), time, level, space, remote, member)
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,6 +76,7 @@ def add_dataset(
     remote: bool = False,
 ) -> None:
     """`dataset` is opened without decoding times. With its `file`, it need not stay open."""
+    dataset = contents.annotate(dataset) if contents.annotate else dataset
     contents.simulated |= is_simulated(dataset)
     contents.daily_mean |= holds_daily_means(dataset.attrs)
     bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
@@ -142,13 +144,15 @@ def _series(
                 f"has a dimension {dim} that is neither time nor pressure.\nSelect one entry of it."
             )
     time_shape = [dataset.sizes[dim] for dim in time_dims]
+    together = tuple(split[:1]) if contents.all_members and members is not None else ()
+    time_blocks: dict[bool, np.ndarray | None] = {}
     for choice in itertools.product(*(range(dataset.sizes[dim]) for dim in split)):
         fixed = dict.fromkeys(set(others) - explained, 0) | dict(zip(split, choice, strict=True))
         fixed |= chosen
         level_dims = () if levels is None else levels.dims
         group = dataset.encoding.get(GROUP, ROOT)
         axes = shared(
-            _Axes(name, tuple(fixed.items()), time_dims, level_dims, space, remote, group)
+            _Axes(name, tuple(fixed.items()), time_dims, level_dims, space, remote, group, together)
         )
         fields = axes.reader(dataset, None if isinstance(origin, DatasetFile) else origin)
         member = None if members is None else members.isel(fixed, missing_dims="ignore")
@@ -175,6 +179,8 @@ def _series(
                 continue
             kept, positions = _positions(wanted)
             from_file = isinstance(origin, DatasetFile) and _ReadFromFile(origin, axes, positions)
+            if versions is not None or preliminary not in time_blocks:  # Members share them.
+                time_blocks[preliminary] = fields.time_blocks(positions)
             may_be_padded = times and not variable.encoding.get(NEVER_PADDED)
             yield Series(
                 source=source,
@@ -195,7 +201,8 @@ def _series(
                 quantum=abs(float(variable.encoding.get("scale_factor", 0))),
                 times_together=fields.times_together,
                 levels_together=fields.levels_together,
-                time_blocks=fields.time_blocks(positions),
+                members_together=fields.members_together,
+                time_blocks=time_blocks[preliminary],
                 remote=remote,
                 statistic=statistic,
                 windows=None if windows is None else windows[kept],

@@ -3,6 +3,7 @@
 import functools
 import re
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -97,21 +98,31 @@ def find_times(coordinates: Coordinates) -> Times | None:
     valid = xr.Variable(time.dims, seconds)
 
     step = named(coordinates, *_STEPS)
+    start = named(dated, *_STARTS)
     if step is None:
-        return Times(valid.dims, np.ravel(seconds), calendar, None)
+        steps = None if start is None or start is time else _since(start, valid)
+        return Times(valid.dims, np.ravel(seconds), calendar, steps)
     if step.dtype.kind == "m":
         step = xr.Variable(step.dims, step.values / np.timedelta64(1, "s"), {"units": "s"})
     size = unit_seconds(str(step.attrs.get("units")))
     if size is None:
         raise UnusableError("has forecast steps without units.\nState them, like `hours`.")
     leads = xr.Variable(step.dims, np.rint(step.values * float(size)).astype(np.int64))
-    start = named(dated, *_STARTS)
     says_valid = time is dated.get("valid_time") or time.attrs.get("standard_name") == "time"
     says_valid |= start is not None and start is not time
     already_valid = says_valid and set(leads.squeeze().dims) <= set(time.dims)
     valid = valid + leads * (not already_valid)
     steps = (0 * valid + leads).values.ravel()
     return Times(valid.dims, valid.values.ravel(), calendar, steps)
+
+
+def _since(start: xr.Variable, valid: xr.Variable) -> Int[np.ndarray, "time"] | None:
+    """The steps of a forecast that states only its start and its valid times."""
+    start = start.squeeze([dim for dim in start.dims if start.sizes[dim] == 1])
+    if set(start.dims) <= set(valid.dims):
+        with suppress(ValueError, TypeError):
+            return (valid - xr.Variable(start.dims, _decoded(start)[0])).values.ravel()
+    return None
 
 
 def _is_dated(variable: xr.Variable) -> bool:

@@ -45,6 +45,7 @@ class Series:
     """The step between the values that packed integers can stand for."""
     times_together: int = 1
     levels_together: int = 1
+    members_together: int = 1
     """How many are decompressed at once."""
     has_values: Callable[[int, bool], bool] | None = None
     """Whether a position in `times` is filled, as `FieldReader` tells. None if all must be."""
@@ -118,6 +119,11 @@ class Contents:
     @property
     def variables(self) -> list[Series | Unusable]:
         return [*self.series, *self.unusable]
+
+    annotate: Callable[[Any], Any] | None = None
+    """For the readers: adds coordinates to each xarray dataset before it is indexed."""
+    all_members: bool = False
+    """For the readers: whether every member will be read, so that those of a chunk are kept."""
 
     def skip(self, what: str, reason: str) -> None:
         self.skipped.setdefault(reason, {})[what] = None
