@@ -166,6 +166,33 @@ def check_hosts() -> None:
         raise kind(*arguments)
 
 
+class DeferredError:
+    """An error between two collectives, kept until all hosts can hear of it.
+
+    A host that raised it at once would leave the others in the next collective, where they hear
+    nothing and abort in the end.
+    """
+
+    def __init__(self) -> None:
+        self.error: Exception | None = None
+
+    @contextmanager
+    def catching(self) -> Iterator[None]:
+        """Keep the first error that such a block raises."""
+        try:
+            yield
+        except Exception as error:
+            self.error = self.error or error
+
+    def raise_on_all_hosts(self) -> None:
+        """Wait for all hosts, and raise if any has kept an error."""
+        from_every_host(self._raise)
+
+    def _raise(self) -> None:
+        if self.error:
+            raise self.error
+
+
 def connect_devices(mesh: Mesh) -> None:
     """Open the links between the mesh's devices, with all hosts at hand.
 

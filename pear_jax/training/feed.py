@@ -10,6 +10,7 @@ from jax.sharding import NamedSharding
 
 from pear_jax.data.loader import Samples, load_batches
 from pear_jax.data.store import Store
+from pear_jax.runs.hosts import DeferredError, wait_for_hosts
 from pear_jax.training.step import Steps
 from pear_jax.training.tasks.interface import Batch
 
@@ -49,6 +50,18 @@ def device_batches(
         ready = following
     if ready is not None:
         yield ready
+
+
+def outlasting_errors(batches: Iterator[Batch], deferred: DeferredError) -> Iterator[Batch]:
+    """Repeat the last batch once the loader fails, so that this host still joins each step."""
+    batch = next(batches)
+    wait_for_hosts()  # Nothing could stand in for the first.
+    yield batch
+    with deferred.catching():
+        for batch in batches:
+            yield batch
+    while deferred.error:
+        yield batch
 
 
 def to_devices(arrays: Any, shardings: Any) -> Any:

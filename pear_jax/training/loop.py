@@ -16,9 +16,15 @@ from pear_jax.data.times import format_time
 from pear_jax.kernels import describe_backend
 from pear_jax.progress import Update, progress_bar
 from pear_jax.runs.checkpoints import Progress
-from pear_jax.runs.hosts import connect_devices, is_first_host, together, wait_for_hosts
+from pear_jax.runs.hosts import (
+    DeferredError,
+    connect_devices,
+    is_first_host,
+    together,
+    wait_for_hosts,
+)
 from pear_jax.runs.run import Run
-from pear_jax.training.feed import device_batches, to_devices
+from pear_jax.training.feed import device_batches, outlasting_errors, to_devices
 from pear_jax.training.metrics import Metrics, Row
 from pear_jax.training.optimisers import Phase, learning_rate, phases
 from pear_jax.training.preparation import initial_model
@@ -51,6 +57,7 @@ class Trainer:
         else:
             self.progress, state = Progress(), self.steps.initial_state(initial_model(self.task))
         self.state = to_devices(state, self.steps.state_shardings)
+        self._deferred = DeferredError()
         self._stop_flags = [
             to_devices(np.full(mesh.size, flag), self.steps.flag_sharding) for flag in (False, True)
         ]
@@ -107,6 +114,10 @@ class Trainer:
         span = range(self.progress.step, phase.steps.stop)
 
         def finish(step: int, report: StepReport) -> Row:
+            if report.stop:
+                # The step may have had a stand-in for its batch, and then nothing of it is kept.
+                jax.block_until_ready(self.state)
+                self._deferred.raise_on_all_hosts()
             row = {"step": step + 1, "loss": float(report.loss)}
             row["gradient_norm"] = float(report.gradient_norm)
             row["learning_rate"] = learning_rate(self.recipe, phase, step)
@@ -119,9 +130,9 @@ class Trainer:
         # A step's report is read after the next step has started, so the devices never wait.
         running: tuple[int, StepReport] | None = None
         batches = device_batches(self.steps, samples, order, span, self.store)
-        for step, batch in zip(span, batches, strict=True):
+        for step, batch in zip(span, outlasting_errors(batches, self._deferred), strict=True):
             rate = np.float32(learning_rate(self.recipe, phase, step))
-            flag = self._stop_flags[self.stop.signal is not None]
+            flag = self._stop_flags[bool(self.stop.signal or self._deferred.error)]
             self.state, report = self.steps.train(
                 phase.stage, self.state, batch, np.int32(step), rate, flag
             )
@@ -152,6 +163,7 @@ class Trainer:
                 if self.progress.best_loss is None or loss < self.progress.best_loss:
                     self.progress = Progress(step, step, loss)
         self._record(row)
+        self._deferred.raise_on_all_hosts()
         self.saver.save(self.progress, self.state, self.metrics.upload if self.metrics else None)
         # The first host may have had to wait for its last write, or have found that it failed.
         wait_for_hosts()
@@ -171,15 +183,17 @@ class Trainer:
         chosen = np.linspace(0, len(samples) - 1, count).round().astype(int)
         order = list(np.resize(chosen, (math.ceil(count / size), size)))
         batches = device_batches(self.steps, samples, order, range(len(order)), self.store)
-        losses = [
-            np.asarray(self.steps.validate(phase.stage, self.state, batch, np.int32(number)))
-            for number, batch in enumerate(batches)
-        ]
+        losses = []
+        for number, batch in enumerate(batches):
+            wait_for_hosts()  # One whose loader has failed would never join the step.
+            loss = self.steps.validate(phase.stage, self.state, batch, np.int32(number))
+            losses.append(np.asarray(loss))
         return float(np.concatenate(losses)[:count].mean())
 
     def _record(self, row: Row) -> None:
         if self.metrics:
-            self.metrics.write(row)
+            with self._deferred.catching():
+                self.metrics.write(row)
 
     def _announce(self) -> None:
         run, (rows, split) = self.task.run, self.steps.mesh.devices.shape

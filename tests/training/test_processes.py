@@ -1,5 +1,6 @@
 """Real processes on loopback, with emulated devices."""
 
+import json
 import random
 import re
 import shutil
@@ -183,6 +184,38 @@ def test_bad_data_on_one_host_is_named_on_all(trainer, tmp_path):
     problem = f"{store} has missing values in mean_sea_level_pressure on 2020-01-06T00:00"
     assert f"error: host 1 failed: {problem}" in first
     assert f"error: {problem}" in second
+
+
+def test_a_loader_that_fails_on_one_host_is_named_on_all(trainer, unbroken, tmp_path):
+    """One pair of hosts tries three times: the first batch fails, a later one, then a held-out."""
+    failing = """
+        from pear_jax.errors import InputError
+        from pear_jax.training import feed
+        load_batches = feed.load_batches
+
+        def failing(samples, batches, steps, *rest):
+            for step, arrays in zip(steps, load_batches(samples, batches, steps, *rest)):
+                if sys.argv[-1] == "1" and (len(steps), step) == fault:
+                    raise InputError(f"no batch {fault}")
+                yield arrays
+
+        feed.load_batches, arguments = failing, sys.argv[1:]
+        for fault in (40, 0), (40, 7):
+            print("code", main([*arguments, "--set", "checkpoint_every=4"]), flush=True)
+            arguments = arguments[:7]  # The hosts stay joined.
+        from tests.toys import losses
+        print("losses", losses(arguments[6]), "saved", os.listdir(f"{arguments[6]}/checkpoints"))
+        fault = (1, 0)
+        sys.exit(main([*arguments, "--steps", "8", "--set", "valid_samples=4"]))
+    """
+    first, second = (finish(host, 2) for host in two_hosts(trainer, before=(failing, failing)))
+    for fault in (STEPS, 0), (STEPS, 7), (1, 0):
+        assert f"error: host 1 failed: no batch {fault}" in first
+        assert f"error: no batch {fault}" in second
+    assert first.count("code 2") == second.count("code 2") == 2
+    # No step with a stand-in for its batch was recorded or saved.
+    recorded = json.loads(re.search(r"losses (.*) saved \['4'\]", first)[1])
+    np.testing.assert_allclose(recorded, losses(unbroken.path)[:6], atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize(
