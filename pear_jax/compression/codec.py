@@ -1,13 +1,13 @@
 """A trained autoencoder, between states in physical units and codes."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import cast
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from pear_jax.data.fields import Fields
 from pear_jax.data.store import Store
@@ -119,14 +119,18 @@ class Codec:
 
     def read(self, store: Store, index: int | np.integer) -> State:
         """One state of a store, or an error if it has missing values."""
-        state = store.read([int(index)], self.fields)[0]
-        if not np.isfinite(state).all():
-            raise InputError(
-                f"{store.path} has missing values on "
-                f"{format_time(store.times[index], store.calendar)}, which a code cannot hold.\n"
-                "Ingest it again with --fill, or choose a period without them."
-            )
-        return state
+        return next(self.stream(store, np.array([index])))
+
+    def stream(self, store: Store, indices: Int[np.ndarray, "time"]) -> Iterator[State]:
+        """Like `read` for each index in turn. From a bucket, several are read ahead."""
+        for index, state in zip(indices, store.stream(indices, self.fields), strict=True):
+            if not np.isfinite(state).all():
+                when = format_time(store.times[index], store.calendar)
+                raise InputError(
+                    f"{store.path} has missing values on {when}, which a code cannot hold.\n"
+                    "Ingest it again with --fill, or choose a period without them."
+                )
+            yield state
 
     def _in_parts(self, function: Callable[..., Array], x: np.ndarray) -> np.ndarray:
         """Apply `function` to a few channels at a time: 69 at zoom 8 would not fit in memory."""

@@ -46,8 +46,8 @@ def compress(
         path.open("wb") as file,
     ):
         writer = FileWriter(file, header, store.read_static(store.statics))
-        for index in track(indices, "Compressing", indices.size):
-            state = codec.read(store, index)
+        states = track(codec.stream(store, indices), "Compressing", indices.size)
+        for index, state in zip(indices, states, strict=True):
             fine = state if store.grid == codec.grid else codec.super_resolve(state)
             code = writer.append(store.times[index], codec.encode(fine))
             if not np.isfinite(code).all():
@@ -100,8 +100,9 @@ def super_resolve(
     check_output(out, overwrite, [codec.run.path, store.path])
     header = _header(codec, store, indices.size, "float32")
     with _restored(out, codec, header, store.read_static(store.statics), overwrite) as writer:
-        for index in track(indices, "Super-resolving", indices.size):
-            writer.append(store.times[[index]], codec.super_resolve(codec.read(store, index))[None])
+        states = track(codec.stream(store, indices), "Super-resolving", indices.size)
+        for index, state in zip(indices, states, strict=True):
+            writer.append(store.times[[index]], codec.super_resolve(state)[None])
     return Store.open(out)
 
 

@@ -1,6 +1,8 @@
 """Every command with its inputs and outputs in an emulated bucket, against the same on a disk."""
 
+import inspect
 import socket
+import threading
 import time
 
 import numpy as np
@@ -76,11 +78,20 @@ def test_ingest_appends_and_reads_raw_files_from_a_bucket(bucket, tmp_path):
 
 
 @pytest.mark.parametrize("emulator", ["gs"], indirect=True)
-def test_compression_and_generation(bucket, tmp_path):
+def test_compression_and_generation(bucket, tmp_path, monkeypatch):
+    readers = set()
+
+    def read(*arguments, _read=Store.read):
+        # Statistics begin with one state, which has nothing to wait beside.
+        if not inspect.currentframe().f_back.f_code.co_filename.endswith("statistics.py"):
+            readers.add(threading.current_thread())
+        return _read(*arguments)
+
+    monkeypatch.setattr(Store, "read", read)
     small = "--steps 1 --set valid_samples=0 optimiser=adamw batch_size=1"
     pear(
         f"train --config field_space_small --data {write_waves(f'{bucket}/w.zarr')} "
-        f"--out {bucket}/codec {small} depth=0 overlap=0 augment=mirror"
+        f"--out {bucket}/codec {small} depth=0 overlap=21 overlap_rounds=1 augment=mirror"
     )
     for at in (tmp_path, bucket):
         pear(f"compress {bucket}/codec --data {bucket}/w.zarr --period 2020-01-01 --out {at}/w.pfs")
@@ -93,6 +104,7 @@ def test_compression_and_generation(bucket, tmp_path):
     for at in (tmp_path, bucket):
         pear(f"generate {bucket}/diffusion --length 1d --members 2 --sampling-steps 1 --out {at}/g")
     assert_same_dataset(tmp_path / "g/member_1.zarr", f"{bucket}/g/member_1.zarr")
+    assert readers and threading.main_thread() not in readers, "states were not read ahead"
 
 
 def test_a_trainer_killed_in_mid_upload_resumes_exactly(

@@ -18,7 +18,9 @@ from pear_jax.models.field_space.autoencoder import AutoencoderConfig
 from pear_jax.models.field_space.transformer import FieldSpaceConfig, FieldSpaceTransformer
 from pear_jax.progress import track
 from pear_jax.runs.config import Forecast, Stage
+from pear_jax.runs.hosts import check_hosts
 from pear_jax.runs.run import Run
+from pear_jax.storage import in_order
 from pear_jax.training.augmentation import Symmetries
 from pear_jax.training.losses import channel_losses, channel_weights, losses_of
 from pear_jax.training.tasks.interface import Batch, Task
@@ -122,13 +124,15 @@ class AutoencoderTask(Task):
             draws = min(count, indices.size * channels.size)
             times = indices[np.arange(draws) * indices.size // draws]
             fields = np.empty((draws, turns, data.grid.size), np.float32)
-            for copies, index, channel in zip(
-                fields, times, np.resize(channels, draws), strict=True
-            ):
-                signed = (
-                    self._scaled(store, index, np.array([channel])),
-                    data.fields.mirror_signs[[channel]],
-                )
+            drawn = np.resize(channels, (draws, 1))
+            scaled = in_order(
+                lambda draw: self._scaled(store, *draw),
+                zip(times, drawn, strict=True),
+                store.read_ahead(1),
+            )
+            for copies, field, channel in zip(fields, scaled, drawn, strict=True):
+                check_hosts()
+                signed = field, data.fields.mirror_signs[channel]
                 copies[:] = [symmetries.apply(random, signed)[0][0] for _ in range(turns)]
                 key = jax.random.key(random.integers(2**31))
                 copies[:] = turned(copies, jax.random.split(key, turns))

@@ -24,7 +24,7 @@ from pear_jax.models.field_space.autoencoder import Zooms
 from pear_jax.models.field_space.denoiser import Denoiser, DiffusionConfig
 from pear_jax.progress import track
 from pear_jax.runs.config import Stage
-from pear_jax.runs.hosts import decided_by_first_host
+from pear_jax.runs.hosts import check_hosts, decided_by_first_host
 from pear_jax.runs.run import Run, is_run
 from pear_jax.storage import lies_in, local_copy, locate, staged_output
 from pear_jax.training.losses import channel_weights
@@ -173,7 +173,9 @@ class DiffusionTask(Task):
             shape = indices.size, codec.fields.size, codec.numbers
             with tempfile.TemporaryFile() as file:
                 codes = np.memmap(file, np.float32, "w+", shape=shape)
-            for row, index in enumerate(track(indices, "Encoding", indices.size)):
-                codes[row] = codec.encode(codec.read(store, index))
+            states = track(codec.stream(store, indices), "Encoding", indices.size)
+            for row, state in enumerate(states):
+                check_hosts()
+                codes[row] = codec.encode(state)
             self._codes[period] = codes
         return self._codes[period]
