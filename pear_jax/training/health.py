@@ -12,13 +12,14 @@ _WORSENING = 1.2
 def problems(run: Run) -> Iterator[str]:
     """Yield a sentence for a damaged checkpoint, unfinished training or a rising loss."""
     steps, total = run.checkpoints.steps(), run.config.training.steps or 0
+    resumable = bool(steps) and run.checkpoints.can_resume()
+    items = ("model", "training") if resumable else ("model",)
     for step in steps:
         try:
-            items = ("model", "training") if step else ("model",)
             run.checkpoints.read(step, *items)
         except DamagedCheckpointError as error:
             yield f"the checkpoint {error}."
-    if (last := max(steps, default=0)) < total:
+    if (resumable or not steps) and (last := max(steps, default=0)) < total:
         yield f"training is at step {last} of {total}; the same command resumes it."
     losses = [
         row["valid_loss"] for row in read_rows(run.path / "metrics.jsonl") if "valid_loss" in row

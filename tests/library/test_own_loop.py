@@ -9,6 +9,7 @@ from flax import nnx
 
 import pear_jax
 from pear_jax import InputError
+from pear_jax.training.health import problems
 from tests.library.plugins import plain
 from tests.toys import GRID, losses
 
@@ -39,6 +40,8 @@ def test_an_own_loop_learns_what_train_does(wave_store, tmp_path):
             seen.append(float(update(model, optimiser, batch)))
     assert seen == pytest.approx(losses(ours.path), rel=1e-5)
 
+    pear_jax.save_weights(run, model, step=3)
+    assert not list(problems(run))
     pear_jax.save_weights(run, model, step=6)
     rmse = pear_jax.evaluate([ours, run.path], wave_store, lead="6h")["rmse"]
     np.testing.assert_allclose(rmse.sel(model="own"), rmse.sel(model="ours"), rtol=1e-4)
