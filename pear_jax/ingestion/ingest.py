@@ -128,6 +128,8 @@ def ingest(
             if one.path in existing:
                 check_output(one.out, overwrite or append, survey.contents.formats)
             one.claim(stack, survey.times, identities)
+            if not (overwrite or append):
+                check_output(one.out, overwrite=False)  # Another ingest may have ended meanwhile.
             unfinished.append(one)
         if unfinished:
             _write(unfinished, survey, request, team)

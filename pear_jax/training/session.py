@@ -59,6 +59,11 @@ def train(
         if is_first_host():
             inputs = [store.path, *filter(None, [config.training.init_from])]
             stack.enter_context(folder.claimed(path, overwrite, inputs))
+            if not (saved or overwrite) and _resumable_data(path):
+                raise InputError(
+                    f"another trainer has written {path} since this one started.\n"
+                    "Run the same command to resume that run, or choose another --out."
+                )
         check_hosts_share(path)
         step = decided_by_first_host(lambda: _resume(draft)) if saved else 0
         if not saved:

@@ -135,6 +135,20 @@ def test_an_occupied_or_busy_output_is_refused(tmp_path):
     assert Store.open(out).grid.nside == 4
 
 
+def test_a_store_that_appears_before_the_lock_is_held_is_kept(tmp_path, monkeypatch):
+    paths, workspace = written(tmp_path, clean()), resumable.workspace
+    theirs = ingest(paths, tmp_path / "theirs.zarr", "H4").path
+
+    def after_another_ingest(out):
+        theirs.rename(out)
+        return workspace(out)
+
+    monkeypatch.setattr(resumable, "workspace", after_another_ingest)
+    with pytest.raises(InputError, match="already exists"):
+        ingest(paths, tmp_path / "out.zarr", "H2")
+    assert Store.open(tmp_path / "out.zarr").grid.nside == 4
+
+
 def test_two_hourly_sampling_and_daily_means(tmp_path, caplog):
     paths = written(tmp_path, clean(times=HOURLY[1:])[["msl"]])
     hourly = ingested(tmp_path, *paths)

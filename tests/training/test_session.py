@@ -170,6 +170,21 @@ def test_two_trainers_cannot_share_a_run(copy, wave_store):
     assert len(rows(copy)) == 12
 
 
+def test_a_run_that_appears_before_the_lock_is_held_is_kept(
+    plain, wave_store, tmp_path, monkeypatch
+):
+    claimed = folder.claimed
+
+    def after_another_trainer(path, *rest):
+        shutil.copytree(plain.path, path)
+        return claimed(path, *rest)
+
+    monkeypatch.setattr(folder, "claimed", after_another_trainer)
+    with pytest.raises(InputError, match="another trainer has written"):
+        train(tiny_config("seed=7"), wave_store, tmp_path / "run")
+    assert Run.open(tmp_path / "run").config == plain.config
+
+
 def test_a_folder_that_holds_something_else_is_refused(wave_store, tmp_path):
     (tmp_path / "thesis.tex").write_text("precious")
     with pytest.raises(InputError, match="--overwrite"):
