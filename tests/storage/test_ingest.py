@@ -62,6 +62,13 @@ def test_only_stores_are_read_with_credentials_unasked(bucket, tmp_path, capsys)
     np.testing.assert_array_equal(values(raw), values(store))
 
 
+def test_a_folder_of_raw_files_is_not_said_to_be_absent(bucket, tmp_path):
+    locate(f"{bucket}/raw/a.nc").write_bytes(b"")
+    for name, cause in [("raw", "folder or glob"), ("raw/*", "folder or glob"), ("ra", "nothing")]:
+        with pytest.raises(InputError, match=cause):
+            ingest(f"{bucket}/{name}", tmp_path / "out", "H2", credentials=True)
+
+
 @pytest.mark.parametrize("emulator", ["gs"], indirect=True)
 def test_a_public_bucket_may_refuse_the_names_that_it_lacks(bucket, emulator, tmp_path):
     clean()[["msl"]].to_zarr(tmp_path / "raw.zarr", zarr_format=2)

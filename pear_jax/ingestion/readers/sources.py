@@ -6,7 +6,7 @@ import glob
 import os
 import tempfile
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
 from pear_jax.data.store import FORMAT_VERSION, VERSION_KEY, Store, is_store
@@ -29,7 +29,7 @@ from pear_jax.ingestion.readers.groups import UNNAMED, open_netcdf, open_zarr, w
 from pear_jax.ingestion.readers.open_files import ONE_THREAD, ROOT, DatasetFile, Groups, close_files
 from pear_jax.ingestion.readers.series import Contents, Series, Unusable
 from pear_jax.progress import track
-from pear_jax.storage import Location, PathLike, RemotePath, in_order, is_url
+from pear_jax.storage import Location, PathLike, RemotePath, in_order, is_url, locate
 
 Named = Mapping[str, bool]
 """Each file, Zarr folder or address, and whether the user named it alone."""
@@ -265,6 +265,11 @@ def _fetch(source: str, folder: Path, credentials: bool) -> _Fetched:
     except InputError:
         raise
     except FileNotFoundError as error:
+        if _names_several(locate(source, anonymous=not credentials)):
+            raise InputError(
+                f"{source} is a folder or glob in a bucket, and not one file, store, run, or Zarr "
+                "with consolidated metadata.\nName each file's address, or copy them to a disk."
+            ) from error
         raise InputError(
             f"{source} {_UNREADABLE}: the server has nothing there.\nCheck the address."
         ) from error
@@ -274,6 +279,13 @@ def _fetch(source: str, folder: Path, credentials: bool) -> _Fetched:
         raise InputError(
             f"{source} {_UNREADABLE} ({error}).\nDownload it, and name the copy."
         ) from error
+
+
+def _names_several(place: Location) -> bool:
+    with suppress(OSError):
+        in_bucket = isinstance(place, RemotePath) and place.in_bucket
+        return in_bucket and ("*" in str(place) or place.is_dir())
+    return False
 
 
 def _open_address(address: ZarrAddress) -> Groups:
