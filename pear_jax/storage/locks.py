@@ -117,7 +117,7 @@ def _acquire(folder: RemotePath, refusal: str, term: float) -> _Lease:
             for name in written:
                 (folder / name).unlink(missing_ok=True)
             return lease
-        lease.path.unlink()
+        lease.path.unlink(missing_ok=True)
         if not first_seen:
             _log.info(
                 "%s is locked. Waiting up to %g s for its holder's sign of life.", folder, term

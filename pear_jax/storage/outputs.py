@@ -15,6 +15,8 @@ from pear_jax.storage.remote import RemotePath
 
 _PROBE_SECONDS = 15
 
+_written_before: set[RemotePath] = set()
+
 
 def check_output(path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = ()) -> None:
     """Refuse a path that holds something or cannot be written; `overwrite` spares every input."""
@@ -42,9 +44,7 @@ def check_writable(path: PathLike) -> None:
             nearest = next(p for p in (target, *target.parents) if p.exists())
             tempfile.TemporaryFile(dir=nearest if nearest.is_dir() else target.parent).close()
         else:
-            probe = target.with_name(_hidden(target.name, "probe"))
-            probe.write_bytes(b"", timeout=_PROBE_SECONDS)
-            probe.unlink()
+            _probe(target)
     except OSError as error:
         raise InputError(f"{path} cannot be written: {_cause(error, target)}") from error
 
@@ -98,6 +98,17 @@ def write_whole(path: Location, content: bytes) -> None:
         staging.replace(path)
     finally:
         staging.unlink(missing_ok=True)
+
+
+def _probe(target: RemotePath) -> None:
+    # Only the first is hurried. A later one may follow days of work, which a slow minute of the
+    # server's must not end.
+    patient = any(lies_in(target, earlier) for earlier in list(_written_before))
+    probe = target.with_name(_hidden(target.name, "probe"))
+    probe.write_bytes(b"", timeout=None if patient else _PROBE_SECONDS)
+    probe.unlink(missing_ok=True)  # A deletion whose answer was lost is sent again.
+    if not patient:
+        _written_before.add(target)
 
 
 def _hidden(name: str, purpose: str) -> str:

@@ -67,7 +67,7 @@ def _publish_in_bucket(finished: Location, target: RemotePath) -> None:
     if finished.is_file():
         _put(finished, target)
         _empty(target)
-        finished.unlink()
+        finished.unlink(missing_ok=True)
         return
     if isinstance(finished, Path) and holds_output(target):
         # The old output stays whole until the new one is in the bucket too.
@@ -83,7 +83,7 @@ def _publish_in_bucket(finished: Location, target: RemotePath) -> None:
     _copy_all(finished, target, _setting_aside_markers(_files_in(finished), markers))
     for group in _in_order_of_appearance(markers):
         _copy_all(finished, target, group)
-    (target / _UNFINISHED).unlink()
+    (target / _UNFINISHED).unlink(missing_ok=True)
     remove(finished)
 
 

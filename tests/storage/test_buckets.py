@@ -159,6 +159,29 @@ def test_a_silent_server_is_given_up_on(bucket, emulator, monkeypatch):
         check_output(f"{bucket}/run", False)
 
 
+def test_a_slow_server_is_waited_for_once_the_work_has_begun(bucket, emulator, monkeypatch):
+    check_output(f"{bucket}/run", False)
+    monkeypatch.setattr("pear_jax.storage.outputs._PROBE_SECONDS", 0.01)
+    emulator.latency = 0.05
+    with staged_output(f"{bucket}/run/checkpoint") as path:
+        path.write_bytes(b"weights")
+    assert files(bucket) == {"run/checkpoint"}
+
+
+@pytest.mark.parametrize("emulator", ["gs"], indirect=True)
+def test_a_deletion_may_be_sent_twice(bucket, monkeypatch):
+    """As when its answer is lost. GCS then answers 404."""
+
+    def repeating(self, method, *arguments, _request=RemotePath._request, **options):
+        if method == "rm_file":
+            _request(self, method)
+        return _request(self, method, *arguments, **options)
+
+    monkeypatch.setattr(RemotePath, "_request", repeating)
+    assert Store.open(write_waves(f"{bucket}/w.zarr", range(2))).times.size == 2
+    assert list(locate(bucket).listing()) == ["w.zarr"]
+
+
 def test_a_lock_is_refused_while_its_holder_lives_and_lapses_after(bucket):
     lock = locate(bucket) / "lock"
     with locked(lock, "busy"):
