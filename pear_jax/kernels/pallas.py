@@ -13,19 +13,15 @@ import jax
 import jax.numpy as jnp
 from jax.experimental import pallas as pl
 from jax.experimental.pallas import tpu, triton
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from pear_jax.kernels import pallas_bodies
 from pear_jax.kernels.derivatives import with_kernels
 from pear_jax.kernels.einsum import einsum_attention
+from pear_jax.kernels.pallas_lanes import Attended, Bias, Labels, LaneTiling, Qkv
 
 MOST_TOKENS = 256
 """The scores of a larger window would not fit on the chip."""
-
-Qkv = Float[Array, "batch window token 3 head width"]
-Bias = Float[Array, "group head token token"] | None
-Labels = Int[Array, "window token"] | None
-Attended = Float[Array, "batch window token head width"]
 
 
 @dataclass(frozen=True)
@@ -43,6 +39,12 @@ class Tiling:
     def padded(self, size: int) -> int:
         """`size`, rounded up on a GPU: Triton multiplies only powers of two, from 16 up."""
         return max(16, pl.next_power_of_2(size)) if self.platform == "gpu" else size
+
+    @property
+    def in_lanes(self) -> LaneTiling | None:
+        """The tiling that moves less on a TPU, if it suits these windows."""
+        lanes = LaneTiling(self.shape, self.groups, self.interpret)
+        return lanes if self.platform == "tpu" and lanes.fits else None
 
     @property
     def tokens(self) -> int:
@@ -123,6 +125,8 @@ class Tiling:
 def forward(qkv: Qkv, bias: Bias, labels: Labels, **target: Any) -> Attended:
     """Window attention, by the kernel for `target`'s platform."""
     tiling = Tiling(qkv.shape, 1 if bias is None else len(bias), **target)
+    if tiling.in_lanes:
+        return tiling.in_lanes.forward(qkv, bias, labels)
     inputs = tiling.inputs(qkv, bias, labels)
     queries, block = inputs[0]
     result = jax.ShapeDtypeStruct(queries.shape, qkv.dtype), block
@@ -137,6 +141,8 @@ def backward(
     Programs write their shares of a sum side by side, so no two write to the same place.
     """
     tiling = Tiling(qkv.shape, 1 if bias is None else len(bias), **target)
+    if tiling.in_lanes:
+        return tiling.in_lanes.backward(qkv, bias, labels, d_attended)
     inputs = tiling.inputs(qkv, bias, labels)
     (queries, block), (batch, runs, heads, blocks) = inputs[0], tiling.grid
     by_queries = (

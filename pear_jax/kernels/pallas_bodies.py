@@ -91,4 +91,6 @@ def _weigh(
 def _contract(a: Array, a_axis: int, b: Array, b_axis: int) -> Array:
     """Multiply in a's type, and sum in float32."""
     axes = ((a_axis,), (b_axis,)), ((), ())
-    return jax.lax.dot_general(a, b.astype(a.dtype), axes, preferred_element_type=jnp.float32)
+    # A precision that the caller has set is for float32; the TPU's compiler refuses it for less.
+    precision = None if a.dtype == jnp.float32 else jax.lax.Precision.DEFAULT
+    return jax.lax.dot_general(a, b.astype(a.dtype), axes, precision, jnp.float32)
