@@ -19,3 +19,16 @@ def in_bytes(size: float) -> str:
         if size >= scale:
             return f"{size / scale:.1f} {unit}"
     return f"{size / 1e3:.1f} kB"
+
+
+def in_time(seconds: float) -> str:
+    """A duration, rounded to suit its length."""
+    for unit, scale in (("days", 86_400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * scale:
+            return f"{seconds / scale:.1f} {unit}"
+    return f"{seconds:.0f} s"
+
+
+def first_line(error: Exception) -> str:
+    """What an error says first, without a full stop."""
+    return str(error).strip().partition("\n")[0].rstrip(".") or type(error).__name__

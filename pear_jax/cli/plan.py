@@ -13,8 +13,10 @@ def main(
     devices: int | None = None,
     devices_per_sample: int | None = None,
     set: Assignments = (),
+    train: str | None = None,
+    steps: int | None = None,
 ) -> None:
-    """Show the parameters, FLOPs, memory and traffic of a training step, without running it.
+    """Show a training step's FLOPs, memory and traffic, and the run's length, without running it.
 
     Args:
         config: A name from `pear configs`, or a TOML file.
@@ -25,6 +27,8 @@ def main(
         devices: Devices in all.
         devices_per_sample: Devices that share the cells of one sample.
         set: Changes to the config, as key=value.
+        train: The training period, START/END, which sets the length of an epoch.
+        steps: Optimiser steps in all; by default the config's.
     """
     from pear_jax.training.configs import load_config
     from pear_jax.training.plan import plan
@@ -32,5 +36,7 @@ def main(
     if data and nside is not None:
         raise InputError("--data and --nside both name the grid.\nPass one of them.")
     grid = [] if nside is None else [f"grid=H{nside}"]
-    changes = config_changes(set, batch_size, devices, devices_per_sample)
-    print(plan(load_config(config, *changes, *grid), data, topology))
+    changes = config_changes(
+        set, batch_size, devices, devices_per_sample, {"training.steps": steps}
+    )
+    print(plan(load_config(config, *changes, *grid), data, topology, train=train))

@@ -43,11 +43,9 @@ def window_attention(
     if width % 4 == 0 and fused_on_cpu(qkv, bias, labels):
         return calls.attention(qkv, bias, labels).astype(qkv.dtype)
     if active_backend() == "pallas" and _suit_kernels(qkv, bias, labels):
-        # Importing Pallas takes a while, and few ask for it.
-        from pear_jax.kernels import pallas, self_check
+        from pear_jax.kernels import pallas, trial  # Importing Pallas takes a while.
 
-        if tokens <= pallas.MOST_TOKENS:
-            self_check.check_pallas(tokens, width, qkv.dtype, bias is not None, labels is not None)
+        if trial.takes_pallas(trial.WindowKind.of(qkv, bias, labels)):
             return pallas.pallas_attention(qkv, bias, labels)
     return einsum_attention(qkv, bias, labels)
 

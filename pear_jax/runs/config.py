@@ -131,11 +131,16 @@ class Execution:
     """Batches read at once; None gives 2 on a disk, and 4 to 16 in a bucket, by their size."""
     core_cache_gigabytes: float = 20.0
     """A hybrid caches its core's changes if they fit in this; else the core runs in the step."""
+    deterministic: bool = False
+    """Have XLA give the same bits each time on a GPU, as exact resuming needs. It may be slower."""
+    profile_steps: int = 0
+    """Steps of which to write a JAX profiler trace, soon after starting or resuming."""
 
     def __post_init__(self) -> None:
         _require_at_least(
             "execution", self, devices=1, devices_per_sample=1, accumulate=1, validate_every=1,
             checkpoint_every=1, valid_samples=0, loader_threads=1, core_cache_gigabytes=0,
+            profile_steps=0,
         )  # fmt: skip
 
 

@@ -93,6 +93,14 @@ class Ancestor:
         return cls(record["name"], record["data"] and TrainingData.from_dict(record["data"]))
 
 
+@dataclass(frozen=True)
+class Backend:
+    """The kernels that a run last trained with, and the kind of device that they ran on."""
+
+    name: str
+    device: str
+
+
 def is_run(path: PathLike) -> bool:
     """Whether `path` is a run's folder."""
     return (locate(path) / _RECORD).is_file()
@@ -115,6 +123,8 @@ class Run:
     """Of the record that was opened."""
     inherited_mean: Float[np.ndarray, "channel cell"] | None = None
     """The mean state that an ancestor's weights learned beside, if they used one."""
+    backend: Backend | None = None
+    """None if it was not recorded."""
 
     @classmethod
     def open(cls, path: "PathLike | Run") -> "Run":
@@ -139,9 +149,9 @@ class Run:
             ancestors = tuple(map(Ancestor.from_dict, record.get("ancestors", ())))
             version, inherited = record["format_version"], arrays.pop("inherited_mean", None)
             scaling = Statistics(**arrays)
-            return cls(
-                path, config, data, scaling, statics, time_mean, ancestors, version, inherited
-            )
+            backend = Backend(**record["backend"]) if record.get("backend") else None
+            recorded = ancestors, version, inherited, backend
+            return cls(path, config, data, scaling, statics, time_mean, *recorded)
         except NotRegisteredError as error:
             origin = record.get("classes", {}).get(error.name, "of an unknown class")
             raise InputError(
@@ -160,12 +170,17 @@ class Run:
             arrays["inherited_mean"] = self.inherited_mean
         np.savez(archive := io.BytesIO(), allow_pickle=False, **arrays)
         write_whole(self.path / _ARRAYS, archive.getvalue())
+        self.save_record()
+
+    def save_record(self) -> None:
+        """Write `run.json` alone."""
         record = {
             "format_version": FORMAT_VERSION,
             "config": to_settings(self.config),
             "classes": self.users_classes,
             "data": self.data.to_dict(),
             "ancestors": [ancestor.to_dict() for ancestor in self.ancestors],
+            "backend": self.backend and dataclasses.asdict(self.backend),
         }
         write_whole(self.path / _RECORD, f"{json.dumps(record, indent=2)}\n".encode())
 
@@ -248,6 +263,8 @@ class Run:
             "checkpoints": f"{', '.join(map(str, steps)) or 'none'}"
             f" (of {self.config.training.steps or 0} steps)",
         }
+        if self.backend:
+            lines["back end"] = f"{self.backend.name}, on {self.backend.device}"
         if self.ancestors:
             lines["ancestors"] = ", ".join(ancestor.name for ancestor in self.ancestors)
         return "\n".join(f"{name:<12}{value}" for name, value in lines.items())

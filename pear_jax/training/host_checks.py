@@ -7,6 +7,7 @@ import jax
 from pear_jax.data.store import Store
 from pear_jax.errors import InputError
 from pear_jax.forecasting.host_group import HostGroup
+from pear_jax.kernels.backends import requested_backend, tracing_for_cpu
 from pear_jax.runs.hosts import decided_by_first_host, from_every_host, is_first_host
 from pear_jax.runs.run import Run
 from pear_jax.runs.settings import to_settings
@@ -22,6 +23,7 @@ def check_hosts_agree(draft: Run, store: Store) -> None:
         settings=to_settings(draft.config),
         stores=(data.grid, data.fields, store.times),
         periods=(data.train, data.valid),
+        back_ends=None if tracing_for_cpu() else requested_backend(),
     )
 
 

@@ -28,7 +28,9 @@ from pear_jax.training.feed import device_batches, outlasting_errors, to_devices
 from pear_jax.training.metrics import Metrics, Row
 from pear_jax.training.optimisers import Phase, learning_rate, phases
 from pear_jax.training.preparation import initial_model
+from pear_jax.training.profiling import Profile
 from pear_jax.training.saving import Saver, from_items
+from pear_jax.training.speed import Speed, Speedometer
 from pear_jax.training.step import StepReport, Steps
 from pear_jax.training.stopping import StopRequest
 from pear_jax.training.tasks import task_for
@@ -36,6 +38,7 @@ from pear_jax.wording import counted
 
 _VALIDATIONS = 10
 _MOST_STEPS_BETWEEN_VALIDATIONS = 5000
+_SECONDS_BETWEEN_SPEEDS = 60
 
 _log = logging.getLogger(__name__)
 
@@ -72,9 +75,11 @@ class Trainer:
         with ExitStack() as stack:
             stack.enter_context(together())
             connect_devices(self.steps.mesh)
-            self.metrics = None
+            self.metrics = self.profile = None
             if is_first_host():
                 self.metrics = stack.enter_context(Metrics(run.path, self.progress.step))
+                left, length = range(self.progress.step, self.total), self.execution.profile_steps
+                self.profile = stack.enter_context(Profile(self.metrics.tensorboard, left, length))
             show = stack.enter_context(progress_bar("Training", self.total))
             for phase in phases(self.recipe, self.total):
                 if self.progress.step < phase.steps.stop:
@@ -91,7 +96,9 @@ class Trainer:
         _log.info("Stage %d has %d samples%s.", phase.index + 1, len(samples), dropped)
         validation = self._validation_samples(phase)
         wait_for_hosts()
-        with StopRequest() as self.stop:
+        later = [other for other in phases(self.recipe, self.total) if other.index > phase.index]
+        self.speedometer = Speedometer(phase, later, self.recipe.batch_size)
+        with StopRequest() as self.stop, self.speedometer:
             # No host leaves while the first still writes: that would end it after --host-timeout.
             try:
                 with Saver(run.checkpoints, self.steps) as self.saver:
@@ -124,18 +131,25 @@ class Trainer:
             if not math.isfinite(row["loss"] + row["gradient_norm"]):
                 self.task.explain_failure(self.store, samples.times[order[step]], phase.stage)
                 raise self._divergence(row, samples.times[order[step]])
-            show(step + 1, f"loss {row['loss']:.4g}")
+            self.speedometer.finished(step + 1)
+            speed = self.speedometer.peek()
+            show(step + 1, f"loss {row['loss']:.4g}" + (f", {speed}" if speed else ""))
             return row
 
         # A step's report is read after the next step has started, so the devices never wait.
         running: tuple[int, StepReport] | None = None
         batches = device_batches(self.steps, samples, order, span, self.store)
-        for step, batch in zip(span, outlasting_errors(batches, self._deferred), strict=True):
+        arriving = self.speedometer.timing(outlasting_errors(batches, self._deferred))
+        for step, batch in zip(span, arriving, strict=True):
+            if self.profile:
+                with self._deferred.catching():
+                    self.profile.before_step(step, self.state)
             rate = np.float32(learning_rate(self.recipe, phase, step))
             flag = self._stop_flags[bool(self.stop.signal or self._deferred.error)]
             self.state, report = self.steps.train(
                 phase.stage, self.state, batch, np.int32(step), rate, flag
             )
+            self.speedometer.started(report.loss)
             stopping = False
             if running:
                 self._record(finish(*running))
@@ -146,7 +160,12 @@ class Trainer:
             if validating or stopping or checkpoint_due:
                 stopping |= bool(report.stop)
                 row, running = finish(*running), None
-                self._checkpoint(row, phase, validation if validating else None)
+                if (speed := self._record_speed()) and (validating or stopping):
+                    _log.info("Step %d: %s.", done, speed)
+                with self.speedometer.paused():
+                    self._checkpoint(row, phase, validation if validating else None)
+            elif self.speedometer.seconds > _SECONDS_BETWEEN_SPEEDS:
+                self._record_speed()
             if stopping and done < self.total:
                 self.stop.signal = self.stop.signal or signal.SIGTERM
                 return False
@@ -194,6 +213,13 @@ class Trainer:
         if self.metrics:
             with self._deferred.catching():
                 self.metrics.write(row)
+
+    def _record_speed(self) -> Speed | None:
+        speed = self.speedometer.read()
+        if speed and self.metrics:
+            with self._deferred.catching():
+                self.metrics.write_speed(dataclasses.asdict(speed))
+        return speed
 
     def _announce(self) -> None:
         run, (rows, split) = self.task.run, self.steps.mesh.devices.shape

@@ -8,6 +8,7 @@ from pear_jax.data.store import Store
 from pear_jax.data.times import Period
 from pear_jax.errors import InputError
 from pear_jax.grids import parse_grid
+from pear_jax.kernels.backends import pallas_only_for
 from pear_jax.runs.compilation import enable_compilation_cache
 from pear_jax.runs.config import Config
 from pear_jax.runs.hosts import decided_by_first_host, is_first_host, together
@@ -16,6 +17,7 @@ from pear_jax.runs.run import Run, TrainingData, is_run
 from pear_jax.storage import Location, PathLike, check_writable, locate
 from pear_jax.training import folder
 from pear_jax.training.augmentation import check_mirror
+from pear_jax.training.backend_choice import chosen_backend
 from pear_jax.training.configs import load_config
 from pear_jax.training.host_checks import check_hosts_agree, check_hosts_share
 from pear_jax.training.loop import Trainer
@@ -44,6 +46,8 @@ def train(
     """
     enable_compilation_cache()
     with together(), ExitStack() as stack:
+        # No trial before the one that all hosts hold together.
+        stack.enter_context(pallas_only_for(frozenset()))
         config, path = load_config(config), locate(out)
         decided_by_first_host(lambda: check_writable(path))
         store = Store.open(data) if data else _simulated_store(config)
@@ -69,7 +73,9 @@ def train(
         if not saved:
             run = with_statistics(draft, store)
             decided_by_first_host(lambda: folder.start(run, overwrite))
-        Trainer(Run.open(path), store, mesh, step).run()
+        run = Run.open(path)
+        with chosen_backend(run, store, mesh, step):
+            Trainer(run, store, mesh, step).run()
         return Run.open(path)
 
 

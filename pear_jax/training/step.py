@@ -17,6 +17,8 @@ from pear_jax.training.optimisers import optimiser_at, unit_rate_optimiser
 from pear_jax.training.tasks.interface import Batch, Task
 
 _ALL_AXES = (BATCH_AXIS, CELL_AXIS)
+_DETERMINISTIC = {"xla_gpu_deterministic_ops": True}
+"""No atomic sums, and no kernels chosen by timing them."""
 
 
 class TrainState(NamedTuple):
@@ -54,14 +56,19 @@ class Steps:
             self.template.set_attributes(rematerialise=True, raise_if_not_found=False)
         self.state_shapes = jax.eval_shape(self.initial_state, self.template)
         self.state_shardings = self._state_shardings()
+        options = _DETERMINISTIC if self.execution.deterministic else None
         self.train = jax.jit(
             self._train,
             static_argnums=0,
             donate_argnums=1,
             out_shardings=(self.state_shardings, NamedSharding(mesh, PartitionSpec())),
+            compiler_options=options,
         )
         self.validate = jax.jit(
-            self._validate, static_argnums=0, out_shardings=NamedSharding(mesh, PartitionSpec())
+            self._validate,
+            static_argnums=0,
+            out_shardings=NamedSharding(mesh, PartitionSpec()),
+            compiler_options=options,
         )
 
     def initial_state(self, model: nnx.Module) -> TrainState:

@@ -1,20 +1,27 @@
 """The Pallas kernel, interpreted and lowered. No test here runs on a TPU or GPU."""
 
 from functools import partial
+from itertools import product
 
 import jax
 import jax.numpy as jnp
 import pytest
 
 from pear_jax.errors import InputError
-from pear_jax.kernels import pallas, use_backend, window_attention
+from pear_jax.kernels import pallas, pallas_lanes, use_backend
 from pear_jax.kernels.self_check import check_pallas
+from tests.accelerators import does_not_compile, forgets_the_bias_gradient, forgets_the_mask
 from tests.kernels.cases import CASES, assert_close, attention_case, cotangent_for, with_gradients
 
 SHAPES = {
     "PEAR": partial(attention_case, 128, batch=1, windows=18),
     "Pangu": partial(attention_case, 144, 32, groups=2),
     "ragged and bare": partial(attention_case, 7, 12, groups=0, masked=False),
+}
+PACKED = {
+    "PEAR+": partial(attention_case, 64, 16, groups=2, windows=12),
+    "small and bare": partial(attention_case, 16, 12, groups=0, masked=False, windows=16),
+    "two registers wide": partial(attention_case, 256, windows=2, heads=1),
 }
 
 
@@ -23,10 +30,14 @@ def by_einsum(function, *operands):
         return jax.jit(function)(*operands)
 
 
-@pytest.mark.parametrize("platform", ["tpu", "gpu"])
-@pytest.mark.parametrize("name", SHAPES)
-def test_each_platforms_tiling_matches_the_definition(name, platform):
-    function, (qkv, bias) = SHAPES[name]()
+@pytest.mark.parametrize(
+    ("name", "platform"), [*product(SHAPES, ["tpu", "gpu"]), *product(PACKED, ["tpu"])]
+)
+def test_each_platforms_tiling_matches_the_definition(name, platform, monkeypatch):
+    monkeypatch.setattr(pallas_lanes, "_BLOCK_VALUES", 3 * 8 * 128)  # So there are several runs.
+    function, (qkv, bias) = (SHAPES | PACKED)[name]()
+    in_lanes = pallas.Tiling(qkv.shape, 1 if bias is None else len(bias), platform).in_lanes
+    assert bool(in_lanes) == (platform == "tpu" and name in ("PEAR", *PACKED))
     operands = qkv, bias, function.keywords["labels"]
     target = {"platform": platform, "interpret": True}
 
@@ -39,9 +50,9 @@ def test_each_platforms_tiling_matches_the_definition(name, platform):
 
 
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16])
-@pytest.mark.parametrize("name", ["PEAR", "Pangu"])
+@pytest.mark.parametrize("name", ["PEAR", "PEAR+", "Pangu"])
 def test_both_directions_lower_for_cuda_and_tpu(name, dtype):
-    function, operands = SHAPES[name]()
+    function, operands = (SHAPES | PACKED)[name]()
     labels = function.keywords["labels"]
     run = with_gradients(lambda qkv, bias: pallas.pallas_attention(qkv, bias, labels))
     traced = jax.jit(run).trace(*(x.astype(dtype) for x in operands))
@@ -70,24 +81,12 @@ def test_windows_too_large_for_the_chip_take_the_plain_path():
         assert "pallas_call" not in str(jax.make_jaxpr(function)(*operands))
 
 
-def _forgets_the_mask(qkv, bias, labels):
-    return window_attention(qkv, bias)
-
-
-def _forgets_the_bias_gradient(qkv, bias, labels):
-    return window_attention(qkv, jax.lax.stop_gradient(bias), labels)
-
-
-def _does_not_compile(qkv, bias, labels):
-    raise NotImplementedError("unsupported chip")
-
-
 @pytest.mark.parametrize(
     ("broken", "message"),
     [
-        (_forgets_the_mask, "disagrees"),
-        (_forgets_the_bias_gradient, "disagrees"),
-        (_does_not_compile, "unsupported chip"),
+        (forgets_the_mask, "disagrees"),
+        (forgets_the_bias_gradient, "disagrees"),
+        (does_not_compile, "unsupported chip"),
     ],
 )
 def test_a_broken_kernel_is_refused_on_first_use(broken, message, monkeypatch):

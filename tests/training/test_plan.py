@@ -56,8 +56,27 @@ def test_the_command_plans_for_69_fields_without_a_store(tmp_path, capsys):
     (tmp_path / "tiny.toml").write_text(to_toml(tiny_config("depths=[1,0,0]")))
     assert main(["plan", "--config", str(tmp_path / "tiny.toml"), "--batch-size", "1"]) == 0
     text = capsys.readouterr().out
-    for part in ("69 fields on HEALPix nside 8", "GFLOP", "memory per", "Compiled, not run"):
+    for part in (
+        "69 fields on HEALPix nside 8",
+        "GFLOP",
+        "at least",
+        "memory per",
+        "Compiled, not run",
+    ):
         assert part in text
+
+
+def test_the_length_counts_epochs_of_the_period_and_each_stages_cost(wave_store):
+    stages = "stages=[{share=3},{share=1,rollout=2}]"
+    config = tiny_config("depths=[0,0,0]", "steps=none", "epochs=8", "batch_size=2", stages)
+    found = plan(config, wave_store, train="2020-01-01/2020-01-04")
+    assert (found.steps, found.rollout) == (8 * 15 // 2, 2)  # 16 times make 15 pairs.
+    # The first step of a rollout needs no gradient of its input, so it is under half of two.
+    assert 15 * found.flops + 45 * found.flops / 3 < found.run_flops < (15 + 45 / 2) * found.flops
+    assert 1e8 < found.peak_flops < 1e14
+    assert 3600 * found.least_hours * found.peak_flops == pytest.approx(found.run_flops)
+    with pytest.raises(InputError, match="Pass --data"):
+        plan(config, train="2020")
 
 
 def test_a_mistyped_topology_is_refused():

@@ -1,0 +1,83 @@
+"""What `auto` does on a GPU or TPU, which a CPU stands in for."""
+
+import logging
+import time
+
+import jax
+import pytest
+
+from pear_jax.kernels import describe_backend, trial, use_backend
+from pear_jax.kernels.einsum import einsum_attention
+from tests import accelerators
+from tests.accelerators import pretend_accelerator
+from tests.kernels.cases import assert_close, attention_case
+
+
+def takes_pallas(**shape):
+    function, operands = attention_case(**shape)
+    return "pallas_call" in str(jax.make_jaxpr(function)(*operands))
+
+
+def warnings(caplog):
+    return [record.getMessage() for record in caplog.records if record.levelno >= logging.WARNING]
+
+
+def test_the_faster_is_taken_after_one_trial(monkeypatch, caplog):
+    timings = pretend_accelerator(monkeypatch)
+    assert describe_backend() == "the faster of Pallas and einsum"
+    assert takes_pallas() and takes_pallas(batch=3) and len(timings) == 1
+    # What was timed is the same layer on two back ends.
+    assert_close(timings[0]["pallas"](), timings[0]["einsum"]())
+    assert not warnings(caplog)
+
+
+def test_a_slower_kernel_is_left_without_a_warning(monkeypatch, caplog):
+    used = []
+
+    def kernel(*operands):
+        used.append(True)
+        return einsum_attention(*operands)
+
+    timings = pretend_accelerator(monkeypatch, kernel, pallas_seconds=3.0)
+    takes_pallas()
+    used.clear()
+    takes_pallas(batch=3)
+    assert len(timings) == 1 and not used and not warnings(caplog)
+
+
+def fails_only_at_full_size(qkv, bias, labels):
+    return einsum_attention(qkv, bias, labels) * (float("nan") if qkv.shape[4] == 3 else 1)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "cause"),
+    [
+        (accelerators.does_not_compile, "does not run here: unsupported chip. Falling"),
+        (accelerators.forgets_the_mask, "disagrees"),
+        (accelerators.forgets_the_bias_gradient, "disagrees"),
+        (fails_only_at_full_size, "disagrees"),
+    ],
+)
+def test_a_failure_falls_back_with_one_notice(kernel, cause, monkeypatch, caplog):
+    pretend_accelerator(monkeypatch, kernel)
+    for tokens in (16, 8):
+        function, operands = attention_case(tokens, heads=3)
+        traced = str(jax.make_jaxpr(function)(*operands))
+        with use_backend("einsum"):
+            assert traced == str(jax.make_jaxpr(function)(*operands))
+    (notice,) = warnings(caplog)
+    assert cause in notice and "\n" not in notice
+
+
+def test_no_trial_is_held_by_one_of_several_hosts_or_for_the_cpu(monkeypatch):
+    timings = pretend_accelerator(monkeypatch)
+    with jax.default_device(jax.devices("cpu")[0]):
+        assert not takes_pallas()
+    monkeypatch.setattr(jax, "process_count", lambda: 2)
+    assert not takes_pallas() and not timings
+
+
+def test_the_clock_tells_slow_from_fast():
+    seconds = trial._least_seconds({"pallas": lambda: time.sleep(0.002), "einsum": lambda: None})
+    assert seconds["pallas"] >= 0.002
+    assert trial.Trial(seconds=seconds).winner == "einsum"
