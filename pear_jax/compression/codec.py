@@ -60,10 +60,13 @@ class Codec:
         # Flattening a module takes longer than running a small one, so it is done once.
         self._weights, structure = jax.tree.flatten(self._model)
 
+        # A file must decode alike on every device, whatever its default products are.
+        @jax.default_matmul_precision("highest")
         def encode(weights: list[Array], x: Array, channels: Array) -> Array:
             model: Autoencoder = jax.tree.unflatten(structure, weights)
             return join_levels(model.encode(x, channels))
 
+        @jax.default_matmul_precision("highest")
         def decode(weights: list[Array], code: Array, channels: Array) -> Array:
             model: Autoencoder = jax.tree.unflatten(structure, weights)
             return model.decode(split_levels(code, self.zooms), channels)

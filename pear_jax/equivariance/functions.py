@@ -27,6 +27,7 @@ def equivariance_error(
     """The root mean square over cells of f(turned x) - turned f(x), for turns about the poles.
 
     Quarter turns move whole cells. At other angles the result includes the interpolation's error.
+    Products are in full float32 on any device, so that their rounding does not count as an error.
 
     Args:
         function: Takes `x`, and returns an array or a tree of them. It need not be written in JAX.
@@ -47,8 +48,9 @@ def equivariance_error(
     def distance(first: ArrayLike, second: ArrayLike) -> np.ndarray:
         return np.sqrt(np.mean(np.square(np.subtract(first, second, dtype=float)), axis))
 
-    plain = function(x)
-    errors = [jax.tree.map(distance, function(turned(x, a)), turned(plain, a)) for a in angles]
+    with jax.default_matmul_precision("highest"):
+        plain = function(x)
+        errors = [jax.tree.map(distance, function(turned(x, a)), turned(plain, a)) for a in angles]
     return jax.tree.map(lambda *by_angle: np.stack(by_angle), *errors)
 
 

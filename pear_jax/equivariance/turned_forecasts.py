@@ -50,6 +50,8 @@ class TurnedForecasts:
             _, errors = self._compare(model, *inputs, plain, np.resize(part, still.shape))
             yield from np.asarray(errors)[: len(part)]
 
+    # The rounding of an accelerator's default products would pass for a broken symmetry.
+    @jax.default_matmul_precision("highest")
     def _one_turn(
         self,
         model: Any,

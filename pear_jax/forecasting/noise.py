@@ -25,4 +25,6 @@ def smooth_noise(key: PRNGKeyArray, grid: Grid, channels: int) -> Float[Array, "
     scales = np.geomspace(*_WAVENUMBERS, channels)[:, None, None] / np.sqrt(2)
     waves = scales * jax.random.normal(direction_key, (channels, _WAVES, 3))
     phases = jax.random.uniform(phase_key, (channels, _WAVES, 1), maxval=2 * np.pi)
-    return jnp.cos(waves @ local_rows(position.T).T + phases).sum(axis=1) * (2 / _WAVES) ** 0.5
+    # Angles reach tens of radians, of which an accelerator's default product keeps 8 bits.
+    angles = jnp.matmul(waves, local_rows(position.T).T, precision="highest")
+    return jnp.cos(angles + phases).sum(axis=1) * (2 / _WAVES) ** 0.5

@@ -18,7 +18,8 @@ def derivatives(
     table, (batch, cells, width) = stencils(grid), x.shape
     near = gather_tokens(x.swapaxes(0, 1).reshape(cells, -1), table.cells.ravel())
     near = near.reshape(-1, table.cells.shape[1], batch * width)
-    result = local_rows(table.weights).astype(x.dtype) @ near
+    # Differences cancel most digits, so the product may not drop any.
+    result = jnp.matmul(local_rows(table.weights).astype(x.dtype), near, precision="highest")
     return result.reshape(-1, batch, width).swapaxes(0, 1).reshape(batch, cells, -1)
 
 

@@ -50,11 +50,11 @@ class SpaceTimeFilter(nnx.Module):
 
     def whiten(self, x: Fields) -> Fields:
         """Give each mode unit variance."""
-        return self._to_cells(x @ self.modes[...] / self.deviations[...])
+        return self._to_cells(self._to_modes(x) / self.deviations[...])
 
     def colour(self, x: Fields) -> Fields:
         """Undo `whiten`."""
-        return self._to_cells(x @ self.modes[...] * self.deviations[...])
+        return self._to_cells(self._to_modes(x) * self.deviations[...])
 
     def __call__(
         self, x: Fields, noise_level: Float[Array, "batch"], continued: Int[Array, "batch"]
@@ -66,8 +66,12 @@ class SpaceTimeFilter(nnx.Module):
         waves = jnp.cos(np.pi * noise_level[:, None] * np.arange(_NOISE_TERMS))
         taps = _TAP_GAIN * jnp.einsum("bn,bnctsd->bctsd", waves, self.taps[...][continued])
         gains = jnp.einsum("bctsd,cmd->bctsm", taps, self.polynomials[...])
-        mixed = (gains * (x @ self.modes[...])[:, :, None]).sum(axis=3)
+        mixed = (gains * self._to_modes(x)[:, :, None]).sum(axis=3)
         return self._to_cells(mixed).astype(x.dtype)
 
+    def _to_modes(self, x: Fields) -> Fields:
+        """In full float32: whitening would amplify the rounding in the faintest modes."""
+        return jnp.matmul(x, self.modes[...], precision="highest")
+
     def _to_cells(self, amplitudes: Fields) -> Fields:
-        return jnp.einsum("bctm,cnm->bctn", amplitudes, self.modes[...])
+        return jnp.einsum("bctm,cnm->bctn", amplitudes, self.modes[...], precision="highest")

@@ -118,7 +118,7 @@ class DiffusionTask(Task):
         x, velocity = schedule.noised(clean, noise, (step[:, None] * unknown)[:, None, :, None])
         errors = jnp.square(model(x, step, batch["phases"], continued) - velocity).mean(axis=-1)
         weights = channel_weights(self.run.data.fields, self.run.config.training)
-        return errors.mean(axis=-1, where=unknown[:, None]) @ weights
+        return (errors.mean(axis=-1, where=unknown[:, None]) * weights).sum(axis=-1)
 
     def _checked_autoencoder(self) -> Run:
         """The named run, or this run's copy of it if the original has gone."""
