@@ -1,5 +1,7 @@
 from . import grids as grids
 from . import layers as layers
+from .checkup.examination import doctor as doctor
+from .checkup.findings import Checkup as Checkup
 from .compression.generation import generate as generate
 from .compression.report import CompressionReport as CompressionReport
 from .compression.stores import compress as compress

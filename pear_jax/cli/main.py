@@ -9,6 +9,7 @@ from pear_jax.errors import unknown_name
 
 COMMANDS = {
     "demo": "simulate, train, forecast and score, in a few minutes",
+    "doctor": "check a new machine or pod, and print what a bug report needs",
     "simulate": "write a simulated atmosphere to a store",
     "ingest": "regrid GRIB, NetCDF or Zarr files into a store",
     "info": "show what a file, store or run holds, and what looks wrong",

@@ -1,0 +1,1 @@
+"""`pear doctor`: whether a machine or pod is fit to train on."""
