@@ -12,7 +12,7 @@ from pear_jax.data.variables import table_variable
 from pear_jax.errors import InputError
 from pear_jax.grids import Grid
 from pear_jax.ingestion.assembly import Assembly
-from pear_jax.ingestion.merging import difference_beyond_rounding
+from pear_jax.ingestion.repeats import difference_beyond_rounding
 from pear_jax.ingestion.request import Request
 
 

@@ -10,12 +10,11 @@ from jaxtyping import Float, Int
 from pear_jax.data.fields import Channel
 from pear_jax.grids import Grid
 from pear_jax.grids.regrid import Method
-from pear_jax.ingestion.filled_times import is_filled
+from pear_jax.ingestion.filled_times import filled_time
 from pear_jax.ingestion.merging import (
     MissingValuesError,
     Recipe,
     Regridded,
-    difference_beyond_rounding,
     regrid_piece,
 )
 from pear_jax.ingestion.messages import Notices
@@ -23,6 +22,7 @@ from pear_jax.ingestion.pieces import Track, piece_of, read_for, tracks_of
 from pear_jax.ingestion.readers.blocks import forget_blocks
 from pear_jax.ingestion.readers.scratch import scratch_array
 from pear_jax.ingestion.reading import Reading
+from pear_jax.ingestion.repeats import difference_beyond_rounding
 from pear_jax.ingestion.selection import Selection, source_channel
 from pear_jax.ingestion.timelines import Timeline, common_calendar, time_of_undated
 from pear_jax.ingestion.workers.dispatch import Workers
@@ -95,12 +95,10 @@ class Assembly:
     def static_on_grids(self, name: str, spare_time: int | None = None) -> OnEachGrid:
         """Providers repeat such fields at every time.
 
-        `spare_time`, the store's first, is taken if the field has values then, or else its first.
+        `spare_time`, the store's first, is taken if the field has values then.
         """
         if name not in self._statics:
-            timeline, time = self._timelines[name], int(self.times_of(name, None)[0])
-            if spare_time is not None and is_filled(timeline, spare_time):
-                time = spare_time
+            time = filled_time(self._timelines[name], spare_time)
             self._statics[name] = self._field_on_grids((name, None), time)
         return self._statics[name]
 

@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import Int
 
 from pear_jax.data.times import Period
+from pear_jax.data.variables import VARIABLES
+from pear_jax.errors import InputError
 from pear_jax.ingestion.messages import report_skipped, sources_of
 from pear_jax.ingestion.readers.series import Series
 from pear_jax.ingestion.selection import Selection
@@ -38,16 +40,26 @@ def trim(
 ) -> Mapping[str, list[Series]]:
     """Filled ends cost a field each, and from a server none unless asked `exactly`."""
     dated = [one for group in groups.values() for one in group if one.times is not None]
+    # A static field may be repeated along the whole axis.
+    dated = [one for one in dated if not _is_static(one.name)] or dated
     if not any(one.has_values for one in dated):
         return groups
-    times, calendar = all_times(dated), dated[0].calendar
-    times = wanted(times, calendar) if wanted else times
+    every, calendar = all_times(dated), dated[0].calendar
+    times = wanted(every, calendar) if wanted else every
 
     def filled(index: int, exactly: bool = True) -> bool:
         return any(_has_values(one, times[index], exactly) for one in by_cost)
 
     by_cost = sorted(dated, key=lambda one: one.levels_together)
-    if times.size < 2 or not (span := _filled_span(times.size, filled, exactly)):
+    if not times.size or every.size < 2:
+        return groups
+    span = _filled_span(times.size, filled, exactly)
+    if span is None and times.size < every.size:
+        raise InputError(
+            f"{sources_of(dated)} holds no values in {Period(*times[[0, -1]]).format(calendar)}."
+            "\nChange --period; `pear info` shows the times that are filled."
+        )
+    if span is None or span == (0, times.size - 1):
         return groups
     first, last = span
     for empty in filter(np.size, (times[:first], times[last + 1 :])):
@@ -58,9 +70,19 @@ def trim(
     return {name: list(_between(group, start, end)) or group for name, group in groups.items()}
 
 
-def is_filled(timeline: Timeline, time: int) -> bool:
-    """Whether `timeline` has `time`, and values then."""
-    return any(not s.has_values or s.has_values(at, False) for s, at in timeline.holding(time))
+def filled_time(timeline: Timeline, preferred: int | None) -> int:
+    """`preferred` if a static field has values then, or else its first time, or any that has."""
+    times = timeline.times(None)
+    guesses = [int(times[at]) for at in itertools.islice(_ever_finer(times.size), _MOST_GUESSES)]
+    for time in guesses if preferred is None else [preferred, *guesses]:
+        holding = timeline.holding(time)
+        if any(not series.has_values or series.has_values(at, False) for series, at in holding):
+            return time
+    return guesses[0]
+
+
+def _is_static(name: str) -> bool:
+    return name in VARIABLES and VARIABLES[name].kind == "static"
 
 
 def _has_values(series: Series, time: int, exactly: bool) -> bool:
@@ -71,10 +93,10 @@ def _has_values(series: Series, time: int, exactly: bool) -> bool:
 def _filled_span(
     count: int, filled: Callable[[int, bool], bool], exactly: bool
 ) -> tuple[int, int] | None:
-    """The first and last filled index. None if there is nothing to trim, or nothing to keep."""
-    ends = {end: filled(end, exactly) for end in (0, count - 1)}
+    """The first and last filled index. None if no filled one is found."""
+    ends = {end: filled(end, exactly) for end in {0, count - 1}}
     if all(ends.values()):
-        return None
+        return 0, count - 1
 
     @functools.cache
     def holds(index: int) -> bool:

@@ -4,7 +4,7 @@ import dataclasses
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from typing import Unpack
 
@@ -19,7 +19,7 @@ from pear_jax.ingestion.readers.series import Contents, Series
 from pear_jax.ingestion.readers.sources import as_list, open_sources
 from pear_jax.ingestion.reading import Reading, ReadingOptions, lists_reading_options
 from pear_jax.ingestion.scanning import Scan, times_or_zero
-from pear_jax.ingestion.selection import select
+from pear_jax.ingestion.selection import at_step, select
 from pear_jax.ingestion.time_faults import lacking_times, uneven_steps
 from pear_jax.ingestion.timelines import all_times, common_calendar, time_of_undated
 from pear_jax.ingestion.windows import Windowing, describe_windows, inspect_windows
@@ -133,6 +133,9 @@ def _scans(
     """Each variable, with the doubts about its windows of time, and its scan."""
     cleaner = Cleaner(dict(reading.units))
     even = {name: inspect_windows(_of_member(g, reading.member)) for name, g in groups.items()}
+    for name, (group, doubts) in even.items():
+        with suppress(InputError):  # Choosing the fields has reported a lacking step.
+            even[name] = at_step(group, reading.forecast_seconds), doubts
     sharing = {n: group for n, (group, _) in even.items() if any(s.shares_chunks for s in group)}
     done = Scan.together(sharing, cleaner, share)
     for name, (group, doubts) in track(even.items(), "Checking", len(even)):

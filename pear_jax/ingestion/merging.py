@@ -20,11 +20,9 @@ from pear_jax.ingestion.pieces import Piece
 from pear_jax.ingestion.readers.layouts import Layout
 from pear_jax.ingestion.readers.series import Series
 from pear_jax.ingestion.reading import Reading
+from pear_jax.ingestion.repeats import check_agreement
 from pear_jax.ingestion.selection import HUMIDITY, HUMIDITY_SOURCES
 from pear_jax.ingestion.timelines import Timeline
-
-_AGREEMENT = 1e-4
-"""Of a field's range: packing to 16 bits changes values by less."""
 
 _format_time = functools.lru_cache(maxsize=1024)(format_time)
 
@@ -145,39 +143,19 @@ class _Merger:
         if self._recipe.reading.fill is None or (
             share == 1 and isinstance(self._recipe.reading.fill, str)
         ):
+            fix = "Choose other times, or pass --fill NUMBER."
+            if share < 1:
+                fix = "Pass --fill nearest, --fill mean or --fill NUMBER."
+            if series.may_omit_zeros:
+                fix += " If its writer left out chunks of zeros, as Zarr does, pass --fill 0."
             raise MissingValuesError(
-                f"in {series.source}, {100 * share:.3g}% of {where} is missing.\n"
-                + ("Pass --fill nearest, --fill mean or --fill NUMBER." if share < 1 else
-                   "Choose other times, or pass --fill NUMBER.")
-            )  # fmt: skip
+                f"in {series.source}, {100 * share:.3g}% of {where} is missing.\n{fix}"
+            )
         return filled(values, series.layout, self._recipe.reading.fill)
 
     def _check_agreement(
         self, one: tuple[Series, Field], other: tuple[Series, Field], where: str
     ) -> None:
-        first, second = one[1], other[1]
         if one[0].layout is not other[0].layout:
-            first, second = (
-                self._regridded(values, series.layout)[0] for series, values in (one, other)
-            )
-        both = ~np.isnan(first + second)
-        if not both.any():
-            return
-        packing = sum(s.quantum * self._cleaner.unit(s).factor for s, _ in (one, other))
-        if (gap := difference_beyond_rounding(first[both], second[both])) and gap > packing:
-            steps = {int(step) for s, _ in (one, other) if s.steps is not None for step in s.steps}
-            places = (f"in {series.source} as {series.own_name}" for series, _ in (one, other))
-            raise InputError(
-                f"{where} is given twice, {' and '.join(places)}, and the values disagree by up to "
-                f"{gap:.3g}.\n"
-                + (
-                    f"Choose one, like --forecast-step {min(steps) / 3600:g}h."
-                    if len(steps) > 1
-                    else "Leave one of them out."
-                )
-            )
-
-
-def difference_beyond_rounding(first: np.ndarray, second: np.ndarray) -> float | None:
-    gap = float(np.abs(first - second).max())
-    return gap if gap > _AGREEMENT * np.ptp(first) + 1e-6 * np.abs(first).max() else None
+            one, other = ((s, self._regridded(values, s.layout)[0]) for s, values in (one, other))
+        check_agreement(one, other, self._cleaner, where)

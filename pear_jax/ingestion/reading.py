@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypedDict, TypeVar
 
+from pear_jax.data.times import parse_duration
 from pear_jax.errors import InputError, unknown_name
 from pear_jax.grids import Order
 from pear_jax.ingestion.readers.renaming import check_names
@@ -59,6 +60,12 @@ class Reading:
     @property
     def cell_order(self) -> Order | None:
         return None if self.order is None else Order(self.order)
+
+    @property
+    def forecast_seconds(self) -> int | None:
+        if (text := self.forecast_step) is None:
+            return None
+        return parse_duration(text) if str(text).rstrip("dhmins") != "0" else 0
 
 
 class ReadingOptions(TypedDict, total=False):

@@ -15,6 +15,7 @@ from pear_jax.ingestion.cleaning import Cleaner, Field, implausible_range
 from pear_jax.ingestion.pieces import levels_together
 from pear_jax.ingestion.readers.blocks import forget_blocks
 from pear_jax.ingestion.readers.series import Series
+from pear_jax.ingestion.repeats import check_agreement, given_twice
 from pear_jax.ingestion.timelines import Timeline
 
 _JUMP = 3
@@ -80,26 +81,27 @@ class _LevelScan:
         self.times = times[: max(round(share * times.size), 1)]
         self.problems: list[str] = []
         self.faults, self.least, self.most, self._stopped = 0, np.inf, -np.inf, False
+        self._disagreed = False
         self._recent: list[Field] = []
         self._changes, self._times_read = array("d"), array("q")
 
     def read(self, time: int) -> None:
         if self._stopped or not self.times.size or time > self.times[-1]:
             return
-        entries = self._timeline.at(time, self._level)
-        values, where = None, ""
-        for series, at, index in sorted(entries, key=lambda entry: entry[0].preliminary):
-            where = self._place(series, time)
-            try:
+        entries = sorted(self._timeline.at(time, self._level), key=lambda e: e[0].preliminary)
+        try:
+            while entries:
+                series, at, index = entries.pop(0)
+                where = self._place(series, time)
                 values = self._cleaner.read(series, at, index, where)
-            except InputError as error:
-                self._report(str(error).replace("\n", " "))
-                self._stopped = True
-                return
-            if not np.isnan(values).all():  # Or else the other `expver` holds this time.
-                break
-        if values is not None:
-            self._check(values, time, where)
+                # An empty field may be one that the other `expver` holds.
+                if not (entries and np.isnan(values).all()):
+                    self._check(values, time, where)
+                    self._compare((series, values), entries, where)
+                    break
+        except InputError as error:
+            self._report(str(error).replace("\n", " "))
+            self._stopped = True
 
     def finish(self) -> None:
         self._recent = []
@@ -125,6 +127,24 @@ class _LevelScan:
         self._changes.extend(_distance(values, one) for one in (*self._recent, None, None)[:2])
         self._times_read.append(time)
         self._recent = [values.copy(), *self._recent[:1]]  # A view would keep its whole block.
+
+    def _compare(
+        self, first: tuple[Series, Field], repeats: list[tuple[Series, int, int]], where: str
+    ) -> None:
+        """Only the first disagreement is reported, as the rest mostly share its cause."""
+        for series, at, index in [] if self._disagreed else repeats:
+            if series.preliminary != first[0].preliminary:
+                continue
+            values = self._cleaner.read(series, at, index, where)
+            try:
+                if series.layout.grid != first[0].layout.grid:
+                    raise given_twice(first[0], series, where, "the grids differ")
+                one, other = ((s, field[s.layout.points]) for s, field in (first, (series, values)))
+                check_agreement(one, other, self._cleaner, where)
+            except InputError as error:
+                self._report(str(error).replace("\n", " "))
+                self._disagreed = True
+                return
 
     def _place(self, series: Series, time: int) -> str:
         when = "" if series.times is None else f" on {format_time(time, series.calendar)}"

@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from pear_jax.data.fields import Channel, Fields
-from pear_jax.data.times import format_duration, parse_duration
+from pear_jax.data.times import format_duration
 from pear_jax.data.variables import (
     VARIABLES,
     at_level,
@@ -174,13 +174,13 @@ class _Holdings:
             _log.info("specific_humidity is derived from relative_humidity and temperature.")
             names = names - {HUMIDITY} | set(HUMIDITY_SOURCES)
         series = _one_member({name: self._series[name] for name in in_table_order(names)}, reading)
-        step = _forecast_step(reading)
+        step = reading.forecast_seconds
         uneven: set[str] = set()
         for name, group in series.items():
             try:
                 if not _is_static(group):
                     group = with_even_windows(group, windowing, step)
-                    series[name] = group if step is None else _at_step(group, step)
+                    series[name] = at_step(group, step)
             except UnevenWindowsError as error:
                 if strict or len(uneven) + 1 == len(series):
                     raise
@@ -255,13 +255,10 @@ def _check_one_unit(group: list[Series], other_fix: str) -> None:
         )
 
 
-def _forecast_step(reading: Reading) -> int | None:
-    if (text := reading.forecast_step) is None:
-        return None
-    return parse_duration(text) if str(text).rstrip("dhmins") != "0" else 0
-
-
-def _at_step(group: list[Series], step: int) -> list[Series]:
+def at_step(group: list[Series], step: int | None) -> list[Series]:
+    """The times that are `step` seconds into a forecast, or all if that is None."""
+    if step is None:
+        return group
     kept = []
     for series in group:
         if series.steps is None or series.times is None:

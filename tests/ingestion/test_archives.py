@@ -101,6 +101,12 @@ def test_no_name_leads_out_of_the_temporary_folder(tmp_path, expected, pack):
     assert {path.name for path in tmp_path.iterdir()} == {"in", "out.zarr", "scratch"}
 
 
+def test_a_hidden_member_is_reported_unless_a_system_added_it(tmp_path):
+    members = {"a.nc": netcdf(), "b/.c/d.nc": netcdf(), "._a.nc": b"\0", ".DS_Store": b"\0"}
+    (problem,) = inspect(saved(tmp_path / "in", tarred(members))).problems
+    assert problem.startswith(f"skipped {tmp_path}/in/b/.c: it is hidden.")
+
+
 def test_a_link_is_reported_and_not_followed(tmp_path):
     path = saved(tmp_path / "in", tarred({"up": str(tmp_path), "up/data.nc": netcdf()}))
     assert inspect(path).problems == [f"skipped {path}/up: it is a link or a device."]

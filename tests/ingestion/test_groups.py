@@ -64,3 +64,22 @@ def test_groups_that_disagree_are_named_and_one_can_be_chosen(tmp_path, expected
     assert ingest(path / "analysis", tmp_path / "out.zarr", append=True).times.size == 4
     with pytest.raises(InputError, match=r"lost does not exist.\n.*in\.nc/analysis"):
         ingested(tmp_path, path / "lost")
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_what_was_added_after_consolidating_is_read(tmp_path, expected, version):
+    data, path = clean(), tmp_path / "in"
+    data[["msl"]].isel(time=[0, 1]).to_zarr(path, zarr_format=version, consolidated=True)
+    record = path / {2: ".zmetadata", 3: "zarr.json"}[version]
+    stale = record.read_bytes()
+    data[["msl"]].isel(time=[2, 3]).to_zarr(path, append_dim="time")
+    data[["z", "t", "q"]].to_zarr(path, group="upper", mode="a", zarr_format=version)
+    record.write_bytes(stale)
+    assert_same(ingested(tmp_path, path), expected, 0)
+
+
+def test_consolidated_metadata_serves_where_it_is_all_there_is(tmp_path, expected):
+    clean().to_zarr(tmp_path / "in", zarr_format=2, consolidated=True)
+    for record in tmp_path.glob("in/*/.z*"):
+        record.unlink()
+    assert_same(ingested(tmp_path, tmp_path / "in"), expected, 0)

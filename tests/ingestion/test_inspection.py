@@ -83,12 +83,24 @@ def with_array(name, dims, values):
         ([clean()[["msl"]].isel(time=0, drop=True)], "has no time.*--time"),
         ([clean()[["msl"]].expand_dims(number=[0, 1])], "members 0, 1.*--member"),
         ([clean()[["t", "z"]], clean().t.assign_coords(level=[600, 700])], "skipped 600, 700 hPa"),
+        ([clean()[["msl"]], clean()[["msl"]] + 100], "given twice.* disagree by up to 100"),
+        ([clean()[["msl"]], clean(np.linspace(90, -90, 10))[["msl"]]], "twice.* grids differ"),
+        ([clean()[["msl"]].assign_coords(time=TIMES[[0, 1, 1, 2]])], "twice.* mend its times"),
     ],
 )
 def test_what_an_ingest_would_skip_or_refuse_is_flagged(tmp_path, datasets, fault):
     report = str(inspect(written(tmp_path, *datasets)))
     assert re.search(f"warning: .*{fault}", report)
     assert "Nothing looks wrong" not in report
+
+
+def test_repeats_that_agree_or_that_a_flag_settles_are_no_fault(tmp_path):
+    data = clean()[["msl"]]
+    assert inspect(written(tmp_path, data, data.sortby("latitude"))).problems == []
+    paths = written(tmp_path, data.expand_dims(step=np.array([0, 6]) * HOUR))
+    (problem,) = inspect(paths).problems
+    assert problem.endswith("like --forecast-step 0h.")
+    assert inspect(paths, forecast_step="0h").problems == []
 
 
 def test_a_skipped_file_and_unread_values_get_no_all_clear(tmp_path, monkeypatch):

@@ -48,6 +48,45 @@ def test_static_fields_come_from_the_first_chosen_time(tmp_path):
     np.testing.assert_allclose(found.land_sea_mask, 0.5, rtol=1e-6)
 
 
+def test_a_static_field_that_is_empty_at_first_is_not_stored_as_zeros(tmp_path):
+    data = padded()
+    data.lsm[:8] = np.nan
+    np.testing.assert_allclose(ingested(tmp_path, data, fill=0).land_sea_mask, 0.25, rtol=1e-6)
+
+
+def test_a_static_field_along_the_whole_axis_does_not_hide_the_padding(tmp_path):
+    data = padded()
+    data.lsm[:] = 0.25
+    assert {problem[:15] for problem in inspect(written(tmp_path, data)).problems} == {
+        "skipped 6 times"
+    }
+
+
+@pytest.mark.parametrize("period", ["2020-02-02", "2020-02-02T06"])
+def test_a_period_within_the_padding_is_not_stored_as_zeros(tmp_path, period):
+    with pytest.raises(InputError, match=r"holds no values in 2020-02-02T.*\nChange --period"):
+        ingested(tmp_path, padded(), period=period, fill=0)
+
+
+def test_packed_records_that_were_never_written_are_no_values(tmp_path):
+    """Without a `_FillValue`, NetCDF's default decodes to a plausible pressure."""
+    data = clean()
+    (path,) = written(tmp_path, data.drop_vars(list(data)))
+    counts = np.rint((data.msl.values - 1e5) * 10).astype("i2")
+    counts[0, 9, 9] = netCDF4.default_fillvals["i2"]
+    with netCDF4.Dataset(path, "a") as file:
+        file.createVariable("msl", "i2", data.msl.dims)[:3] = counts[:3]
+        file["msl"].setncatts({"scale_factor": 0.1, "add_offset": 1e5})
+    found = ingested(tmp_path, path, grid="10", method="bilinear")[PRESSURE]
+    np.testing.assert_allclose(found[:, ::-1], 1e5 + counts[:3] / 10, rtol=1e-6)
+    assert newest_state(path)[0] == TIMES[2]
+    with netCDF4.Dataset(path, "a") as file:
+        file["msl"].set_auto_maskandscale(False)
+        file["msl"][1] = counts[0, 9, 9]
+    with pytest.raises(InputError, match=r"100% of .* on 2020-01-31T18:00 is missing"):
+        ingested(tmp_path, path)
+
+
 def test_an_empty_time_inside_the_data_is_still_missing(tmp_path):
     with pytest.raises(InputError, match=r"100% of .* on 2020-02-01T00:00 is missing"):
         ingested(tmp_path, padded(TIMES[[0, 1, 3]]))

@@ -4,11 +4,12 @@ from contextlib import ExitStack
 
 import numpy as np
 import pytest
+import xarray as xr
 import zarr
 
 from pear_jax.errors import InputError
 from pear_jax.ingestion.readers.sources import open_sources
-from tests.ingestion.files import TIMES, fetched_twice, ingested
+from tests.ingestion.files import TIMES, clean, fetched_twice, ingested
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 
@@ -95,3 +96,14 @@ def test_a_last_chunk_that_may_have_been_zeros_is_no_padding(tmp_path):
     path = write(tmp_path / "in", 3, WIND.astype("f4") / 2, np.s_[:2])
     with pytest.raises(InputError, match=r"100% of 10m_u.* on 2020-02-01T00:00 is missing"):
         ingested(tmp_path, path)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_chunks_of_zeros_that_xarray_left_out_get_the_advice_that_restores_them(tmp_path, version):
+    data = clean()[["msl"]]
+    data["lsm"] = (data.latitude > 0).astype("i1") * xr.ones_like(data.longitude, "i1")
+    data.to_zarr(tmp_path / "in", zarr_format=version, encoding={"lsm": {"chunks": (5, 36)}})
+    with pytest.raises(InputError, match=r"chunks of zeros.*pass --fill 0"):
+        ingested(tmp_path, tmp_path / "in")
+    found = ingested(tmp_path, tmp_path / "in", grid="10", method="bilinear", fill=0)
+    np.testing.assert_allclose(found.land_sea_mask[::-1], data.lsm, atol=1e-6)

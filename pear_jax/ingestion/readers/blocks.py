@@ -126,7 +126,10 @@ class FieldReader:
         if has_chunk and has_chunk(tuple(indices[0].get(dim, 0) for dim in variable.dims)):
             return True
         try:
-            return any((np.abs(variable.isel(at).values) < _NO_VALUE).any() for at in indices)
+            return any(
+                (np.abs(values) < _NO_VALUE).any() and not self._validity.is_unwritten(values)
+                for values in (variable.isel(at).values for at in indices)
+            )
         except Exception:  # Damage is no padding. It is reported when the field is read.
             return True
 

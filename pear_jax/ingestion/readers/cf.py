@@ -19,7 +19,7 @@ from pear_jax.ingestion.readers.cf_names import Meaning, meanings, stored_name
 from pear_jax.ingestion.readers.cf_windows import find_windows, statistic_of
 from pear_jax.ingestion.readers.layouts import Layout, UnusableError
 from pear_jax.ingestion.readers.open_files import GROUP, ROOT, DatasetFile, OpenDataset
-from pear_jax.ingestion.readers.padding import NEVER_PADDED, stated_as_filled
+from pear_jax.ingestion.readers.padding import MAY_OMIT_ZEROS, NEVER_PADDED, stated_as_filled
 from pear_jax.ingestion.readers.series import MODEL_LEVELS, Contents, Series, Unusable, shared
 from pear_jax.wording import counted
 
@@ -171,7 +171,7 @@ def _series(
             filled = stated_as_filled(dataset.attrs, times.seconds, times.calendar, look)
             if not filled.all():
                 what = counted(int(np.count_nonzero(~filled)), "time")
-                contents.skip(f"{what} in {source}", "the file marks them as empty.")
+                contents.skip(f"{what} in {source}", "marked as empty there.")
             if not filled.any():
                 raise UnusableError("has no time that holds values.\nDownload it again.")
         for preliminary in (False, True):
@@ -190,6 +190,7 @@ def _series(
                 layout=layout,
                 read=from_file or functools.partial(fields.read, positions),
                 has_values=from_file.has_values if from_file and may_be_padded else None,
+                may_omit_zeros=variable.encoding.get(MAY_OMIT_ZEROS, False),
                 shares_chunks=SHARES_CHUNKS in variable.encoding,
                 times=times.seconds[kept] if times else None,
                 levels=() if levels is None else shared(tuple(np.ravel(levels.values).tolist())),

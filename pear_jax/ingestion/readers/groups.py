@@ -12,6 +12,7 @@ import netCDF4
 import xarray as xr
 import zarr
 
+from pear_jax.data.store import VERSION_KEY
 from pear_jax.ingestion.readers.anemoi import is_anemoi, open_anemoi
 from pear_jax.ingestion.readers.cf_grids import is_axis
 from pear_jax.ingestion.readers.open_files import GROUP, ROOT, Groups
@@ -51,11 +52,23 @@ def open_zarr(store: Any, zarr_format: Any = None, listable: bool = True) -> Gro
     with _quietly():
         place = Path(store) if isinstance(store, str) else store
         root = zarr.open_group(place, mode="r", zarr_format=zarr_format)
+        if isinstance(place, Path):
+            root = _as_it_is_now(root, place)
         if is_anemoi(root):
             return {ROOT: open_anemoi(root, remote=not isinstance(store, str))}
         if not (listable or root.metadata.consolidated_metadata):
             raise ValueError("its arrays cannot be listed")
         return dict(_zarr_groups(root, ROOT))
+
+
+def _as_it_is_now(root: zarr.Group, folder: Path) -> zarr.Group:
+    """Consolidated metadata misses what was added since. In a store, that is unfinished work."""
+    if not root.metadata.consolidated_metadata or VERSION_KEY in root.attrs:
+        return root
+    version = root.metadata.zarr_format
+    if version == 2 and not any(folder.glob("*/.z*")):
+        return root  # Some ways of copying leave the arrays' own, hidden records behind.
+    return zarr.open_group(folder, mode="r", zarr_format=version, use_consolidated=False)
 
 
 def _zarr_groups(group: zarr.Group, path: str) -> Iterator[tuple[str, xr.Dataset]]:

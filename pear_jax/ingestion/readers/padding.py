@@ -15,6 +15,8 @@ ABSENT_TIMES = "pear_jax_absent_times"
 """In a dataset's attributes: the times, in seconds, that it declares as lacking."""
 NEVER_PADDED = "never_padded"
 """In a variable's encoding: whether an empty time is a fault, and no padding."""
+MAY_OMIT_ZEROS = "may_omit_zeros"
+"""In a variable's encoding: whether a chunk that is absent may have been meant as zeros."""
 HAS_CHUNK = "has_chunk"
 """In a served variable's encoding: a function that tells whether an index lies in a chunk."""
 NO_TIME = -(2**62)

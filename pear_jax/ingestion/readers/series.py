@@ -49,6 +49,8 @@ class Series:
     """How many are decompressed at once."""
     has_values: Callable[[int, bool], bool] | None = None
     """Whether a position in `times` is filled, as `FieldReader` tells. None if all must be."""
+    may_omit_zeros: bool = False
+    """Whether a chunk that is absent may have been meant as zeros."""
     shares_chunks: bool = False
     """Whether its chunks hold other variables too."""
     time_blocks: Int[np.ndarray, "time"] | None = None

@@ -122,6 +122,15 @@ def _files_in(folder: Path) -> Iterator[Path]:
             yield from _files_in(child)
 
 
+def _hidden_in(folder: Path) -> Iterator[Path]:
+    """What `_files_in` passes over, and may be data. macOS adds a `._NAME` for each file."""
+    for child in sorted(folder.iterdir()) if folder.is_dir() and not is_zarr(folder) else ():
+        if not child.name.startswith("."):
+            yield from _hidden_in(child)
+        elif not child.name.startswith("._") and claims_to_be_data(child):
+            yield child
+
+
 class _Indexer:
     """Adds sources to `contents`. `folder()` is a temporary one, which lasts as long as they do."""
 
@@ -221,6 +230,9 @@ class _Indexer:
         self._contents.archives.append(source)
         while unpacker.left_out:
             self._contents.skip(*unpacker.left_out.pop(0))
+        for member in _hidden_in(unpacked):
+            name = source + str(member).removeprefix(str(unpacked))
+            self._contents.skip(name, "it is hidden. Unpack the archive, and name it.")
         kinds = [
             self._add_copy(
                 member,

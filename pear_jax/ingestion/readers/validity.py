@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import netCDF4
 import numpy as np
 import xarray as xr
 
@@ -13,8 +14,19 @@ class Validity:
     bounds: tuple[float, float] | None
     marks: tuple[float, ...]
     slack: float
+    unwritten: float | None
+    """NetCDF's default for integers. Packing may use it too, so only a whole field of it counts."""
+
+    def is_unwritten(self, values: np.ndarray) -> bool:
+        if self.unwritten is None:
+            return False
+        first = values.flat[0]
+        near = np.isclose(first, self.unwritten, rtol=2e-7, atol=self.slack)
+        return bool(near and (values == first).all())
 
     def masked(self, values: np.ndarray) -> np.ndarray:
+        if self.is_unwritten(values):
+            return np.full(values.shape, np.nan)
         for mark in self.marks:
             values = np.where(np.abs(values - mark) <= self.slack, np.nan, values)
         if self.bounds is None:
@@ -29,7 +41,15 @@ def validity_of(variable: xr.Variable) -> Validity:
     encoding = variable.encoding
     stated = np.ravel(encoding.get("missing_value", ())) if "_Unsigned" in encoding else ()
     marks = tuple(_unpacked(float(mark), variable) for mark in stated)
-    return Validity(_bounds(variable), marks, abs(float(encoding.get("scale_factor", 0))) / 2)
+    slack = abs(float(encoding.get("scale_factor", 0))) / 2
+    return Validity(_bounds(variable), marks, slack, _default_fill(variable))
+
+
+def _default_fill(variable: xr.Variable) -> float | None:
+    stored = np.dtype(variable.encoding.get("dtype", variable.dtype))
+    if stored.kind not in "iu" or stored.itemsize < 2 or "_FillValue" in variable.encoding:
+        return None
+    return _unpacked(float(netCDF4.default_fillvals[stored.str[1:]]), variable)
 
 
 def _bounds(variable: xr.Variable) -> tuple[float, float] | None:

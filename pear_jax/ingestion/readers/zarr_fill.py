@@ -16,7 +16,7 @@ from xarray.backends import ZarrStore
 from pear_jax.data.variables import lookup
 from pear_jax.ingestion.readers.cf_grids import is_axis
 from pear_jax.ingestion.readers.lazy import Window, lazy_array
-from pear_jax.ingestion.readers.padding import HAS_CHUNK, NEVER_PADDED
+from pear_jax.ingestion.readers.padding import HAS_CHUNK, MAY_OMIT_ZEROS, NEVER_PADDED
 
 _HELPERS = ("time", "valid_time", "expver", "step", "cell_ids")
 _SMALLEST_MARK = 999
@@ -65,6 +65,7 @@ class FilledGroup(ZarrStore):
             return variable
         # Writers leave out a chunk that holds only the fill value, so it may have been meant.
         encoding[NEVER_PADDED] = possible
+        encoding[MAY_OMIT_ZEROS] = not (array.fill_value or attrs.get("add_offset"))
         encoding[HAS_CHUNK] = functools.partial(_has_chunk, array)
         dtype, mark = array.dtype, np.nan if array.dtype.kind == "f" else attrs.get("_FillValue")
         if mark is not None:
