@@ -28,6 +28,7 @@ from .models.interface import ModelConfig as ModelConfig
 from .models.interface import Signature as Signature
 from .models.pear import Pear as Pear
 from .models.torch_weights import from_torch_state_dict as from_torch_state_dict
+from .plotting.plot import plot as plot
 from .quickstart import demo as demo
 from .reports.equivariance import write_equivariance as write_equivariance
 from .reports.evaluation import write_evaluation as write_evaluation

@@ -2,7 +2,7 @@
 
 
 def main(out: str = "demo", config: str = "demo", overwrite: bool = False) -> None:
-    """Simulate an atmosphere, train a small model on it, forecast, and write a report.
+    """Simulate an atmosphere, train a small model on it, then forecast, score and draw.
 
     Args:
         out: The folder to fill. The same command resumes.
@@ -14,4 +14,6 @@ def main(out: str = "demo", config: str = "demo", overwrite: bool = False) -> No
     from pear_jax.storage import locate
 
     scores = demo(out, config, overwrite)
-    print(f"{summary(scores)}\n\nOpen {locate(out) / 'scores' / 'report.html'} in a browser.")
+    report, page = locate(out) / "scores" / "report.html", locate(out) / "forecast.html"
+    print(f"{summary(scores)}\n\nIn a browser, open {report} for the scores,")
+    print(f"and {page} to watch the forecast.")

@@ -18,6 +18,7 @@ COMMANDS = {
     "train": "train a model, or resume a run",
     "import": "turn a checkpoint of the PEAR authors into a run",
     "forecast": "write a forecast from a run",
+    "plot": "draw a forecast or a store as maps, or a run's loss curves",
     "evaluate": "score runs beside the baselines, and write a report",
     "equivariance": "measure how far runs break rotational symmetry",
     "compress": "compress a store with a trained autoencoder",

@@ -103,7 +103,9 @@ def regridder(source: Grid | RowGrid, target: Grid, method: Method = "auto") -> 
         return Regridder(_row_means(scipy.sparse.csr_array((np.ones(fine.size), cells))), "exact")
     if method == "conservative" or (method == "auto" and old.size >= new.size):
         return Regridder(_row_means(overlap_areas(old, new)), "conservative")
-    return Regridder(_bilinear(old, target.cell_latitudes, target.cell_longitudes), "bilinear")
+    return Regridder(
+        bilinear_weights(old, target.cell_latitudes, target.cell_longitudes), "bilinear"
+    )
 
 
 def _row_means(matrix: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
@@ -111,11 +113,12 @@ def _row_means(matrix: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
     return matrix
 
 
-def _bilinear(
+def bilinear_weights(
     source: HealpixGrid | RowGrid,
     latitudes: Float[np.ndarray, "point"],
     longitudes: Float[np.ndarray, "point"],
 ) -> scipy.sparse.csr_array:
+    """The (point, cell) matrix that interpolates from `source` to places in degrees."""
     if isinstance(source, RowGrid):
         return _between_rows(source, latitudes, longitudes)
     cells, weights = healpy.get_interp_weights(

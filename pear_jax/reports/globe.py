@@ -33,18 +33,18 @@ class ColourScale:
     @classmethod
     def spanning(cls, values: np.ndarray, colours: str = "viridis") -> Self:
         """A scale over all but the most extreme values."""
-        low, high = _percentiles(values, 0.5, 99.5)
+        low, high = percentiles(values, 0.5, 99.5)
         return cls(colours, *_rounded(low, high))
 
     @classmethod
     def from_zero(cls, values: np.ndarray) -> Self:
         """A scale for magnitudes."""
-        return cls("YlOrRd", *_rounded(0, _percentiles(values, 99)[0]))
+        return cls("YlOrRd", *_rounded(0, percentiles(values, 99)[0]))
 
     @classmethod
     def around_zero(cls, values: np.ndarray) -> Self:
         """A scale for signed errors, white at zero."""
-        _, limit = _rounded(0, _percentiles(np.abs(values), 99)[0])
+        _, limit = _rounded(0, percentiles(np.abs(values), 99)[0])
         return cls("RdBu_r", -limit, limit)
 
     @property
@@ -82,7 +82,7 @@ def outlines(coasts: bool) -> Html:
     parallels = [(np.full(2, latitude), np.array([-180, 180])) for latitude in range(-60, 61, 30)]
     paths = [tag("path", d=_path(meridians + parallels), stroke=FAINT, stroke_width=0.35)]
     if coasts:
-        paths.append(tag("path", d=_path(_coastlines()), stroke=INK, stroke_width=0.6))
+        paths.append(tag("path", d=_path(coastlines()), stroke=INK, stroke_width=0.6))
     return tag("svg", tag("defs", tag("g", paths, id="outlines")), width=0, height=0)
 
 
@@ -112,8 +112,10 @@ def _latitude_of(angle: np.ndarray) -> np.ndarray:
     return np.degrees(np.arcsin(np.clip((2 * angle + np.sin(2 * angle)) / np.pi, -1, 1)))
 
 
-def _coastlines() -> list[tuple[np.ndarray, np.ndarray]]:
-    text = resources.files(__package__).joinpath("coastlines.txt").read_text(encoding="ascii")
+def coastlines(fine: bool = False) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The latitudes and longitudes of each line. The `fine` ones bear zooming in."""
+    name = "coastlines_fine.txt" if fine else "coastlines.txt"
+    text = resources.files(__package__).joinpath(name).read_text(encoding="ascii")
     lines = (np.array(line.split(), float) for line in text.splitlines() if line[0] != "#")
     return [(line[0::2], line[1::2]) for line in lines]
 
@@ -123,7 +125,8 @@ def _path(lines: list[tuple[np.ndarray, np.ndarray]]) -> str:
     return "".join("M" + " ".join(f"{x:.1f},{y:.1f}" for x, y in line) for line in projected)
 
 
-def _percentiles(values: np.ndarray, *percents: float) -> list[float]:
+def percentiles(values: np.ndarray, *percents: float) -> list[float]:
+    """Percentiles of the finite values, which are zero if there are none."""
     finite = values[np.isfinite(values)]
     return np.percentile(finite if finite.size else [0.0], percents).tolist()
 

@@ -65,4 +65,9 @@ def test_the_demo_beats_persistence_and_keeps_a_strangers_files(tmp_path, capsys
     errors = pressure_errors(out / "scores").sel(lead_hours=24)
     assert errors.sel(model="run") < errors.sel(model="persistence")
     assert "simulated" in (out / "scores" / "report.html").read_text(encoding="utf-8")
-    assert "report.html" in capsys.readouterr().out
+    page = (out / "forecast.html").read_text(encoding="utf-8")
+    assert "The truth is simulated.zarr" in page
+    assert "Simulated data" in page
+    printed = capsys.readouterr().out
+    assert "report.html" in printed
+    assert "forecast.html" in printed

@@ -1,0 +1,1 @@
+"""Drawing forecasts, stores and runs, as pages, pictures and animations."""
