@@ -8,6 +8,7 @@ from .compression.stores import compress as compress
 from .compression.stores import decompress as decompress
 from .compression.stores import super_resolve as super_resolve
 from .data.fields import Fields as Fields
+from .data.statistics import Statistics as Statistics
 from .data.store import Store as Store
 from .equivariance.functions import equivariance_error as equivariance_error
 from .equivariance.measure import measure_equivariance as measure_equivariance
@@ -24,9 +25,11 @@ from .ingestion.inspection import Inspection as Inspection
 from .ingestion.inspection import inspect as inspect
 from .kernels import use_backend as use_backend
 from .models.channels import ChannelsLast as ChannelsLast
+from .models.hybrid import CoreConfig as CoreConfig
 from .models.interface import ModelConfig as ModelConfig
 from .models.interface import Signature as Signature
 from .models.pear import Pear as Pear
+from .models.pear import PearConfig as PearConfig
 from .models.torch_weights import from_torch_state_dict as from_torch_state_dict
 from .plotting.plot import plot as plot
 from .quickstart import demo as demo
@@ -40,6 +43,7 @@ from .runs.config import Training as Training
 from .runs.hosts import join_hosts as join_hosts
 from .runs.importing import import_checkpoint as import_checkpoint
 from .runs.run import Run as Run
+from .runs.run import TrainingData as TrainingData
 from .simulation.simulator import simulate as simulate
 from .storage.remote import RemotePath as RemotePath
 from .training.configs import load_config as load_config

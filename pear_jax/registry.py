@@ -1,5 +1,6 @@
 """Classes by the names that configs and runs use: ours, and those that users add."""
 
+import functools
 import importlib
 import inspect
 import os
@@ -109,12 +110,18 @@ def origin_of(cls: type) -> str | None:
     """Say where a user's class comes from, for someone who lacks it. None for our own."""
     if _is_ours(cls):
         return None
-    if packages := packages_distributions().get(cls.__module__.partition(".")[0]):
+    if packages := _installed_packages().get(cls.__module__.partition(".")[0]):
         return f"{cls.__module__}.{cls.__qualname__}, of the package {packages[0]}"
     if cls.__module__ != "__main__":
         return f"{cls.__module__}.{cls.__qualname__}"
     script = getattr(inspect.getmodule(cls), "__file__", "an interactive session")
     return f"{cls.__qualname__}, defined in {Path(script).name}"
+
+
+@functools.cache
+def _installed_packages() -> Mapping[str, list[str]]:
+    """The packages that supply each top-level module. Finding them reads all their file lists."""
+    return packages_distributions()
 
 
 def _is_ours(cls: type) -> bool:

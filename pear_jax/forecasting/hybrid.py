@@ -49,6 +49,7 @@ class HybridStepper(Stepper):
 
         In training, no gradient passes through the core.
         """
+        self._check_arguments(history, forcings, keys)
         hybrid, latest, statistics = cast(Hybrid, model), history[:, -1], self.run.statistics
         if core_change is None:
             coarse = self.core.restrict(statistics.denormalise(latest)[:, self.channels])

@@ -15,7 +15,8 @@ from pear_jax.forecasting.predictor import Predictor
 from pear_jax.models.channels import split_channels, stack_channels
 from pear_jax.models.interface import Surface, Upper
 from pear_jax.runs.run import Run
-from pear_jax.runs.weights import has_random_streams, reseeded
+from pear_jax.runs.weights import has_random_streams, in_mode, reseeded
+from pear_jax.shapes import check_shape
 
 State = Float[Array, "batch channel cell"]
 History = Float[Array, "batch time channel cell"]
@@ -45,8 +46,10 @@ class Stepper:
     ) -> State:
         """The state one step after `history`. `keys` are needed where the run draws noise.
 
-        With `training`, the inputs take the recipe's precision and stochastic depth is on.
+        With `training`, the inputs take the recipe's precision, dropout and stochastic depth are
+        on, and batch statistics are updated, whichever mode the model was left in.
         """
+        self._check_arguments(history, forcings, keys)
         output = self.network(model, history, forcings, keys, training=training)
         if self.run.config.forecast.increment:
             return history[:, -1] + output * self.increment_scale
@@ -94,12 +97,28 @@ class Stepper:
 
         dtype = config.training.precision if training else "float32"
         inputs = _joined(surfaces, dtype), _joined([upper for _, upper in halves], dtype)
-        if keys is not None and (takes_key or has_random_streams(model)):
-            outputs = _sample_by_sample(model, *inputs, keys, takes_key)
-        else:
+        if self.run.users_classes and isinstance(model, nnx.Module):
+            model = in_mode(model, training)
+        if keys is None or not (takes_key or has_random_streams(model)):
             outputs = model(*inputs)
+        elif training and nnx.state(model, nnx.BatchStat):  # These need the whole batch.
+            outputs = model(*inputs, keys[0]) if takes_key else model(*inputs)
+        else:
+            outputs = _sample_by_sample(model, *inputs, keys, takes_key)
         self.signature.check_outputs(outputs, batch=len(history))
         return stack_channels(*outputs).astype(jnp.float32)
+
+    def _check_arguments(self, history: History, forcings: Forcing, keys: Keys | None) -> None:
+        times, channels = self.run.config.forecast.history, self.run.data.fields.size
+        check_shape("history", history, "batch time channel cell", time=times, channel=channels)
+        batch, count = len(history), self.run.forcings.size
+        if forcings is not None or count:
+            check_shape("forcings", forcings, "batch forcing cell", batch=batch, forcing=count)
+        if keys is not None and np.shape(keys)[:1] != (batch,):
+            raise InputError(
+                f"`keys` has shape {np.shape(keys)}, but must have one for each sample.\n"
+                f"Pass jax.random.split(key, {batch})."
+            )
 
 
 def _sample_by_sample(

@@ -172,6 +172,10 @@ class TrainedPredictor(Predictor):
         one step and of the states.
         """
         times, shape = np.asarray(times), (self.history, self.fields.size, self.grid.size)
+        if times.dtype.kind not in "iu":
+            raise InputError(
+                f"`times` holds {times.dtype}.\nPass whole seconds since 1970, as in `Store.times`."
+            )
         if times.ndim != 1 or np.shape(states) != (len(times), *shape) or steps < 1:
             raise InputError(
                 f"`states` has the shape {np.shape(states)}, `times` {times.shape}, and `steps` is "

@@ -56,13 +56,14 @@ class HybridConfig(ModelConfig):
         return self.corrector.random_in_training
 
     def build(self, signature: Signature, rngs: nnx.Rngs) -> "Hybrid":
-        return Hybrid(self.corrector.build(_with_change(signature), rngs), signature.channels_out)
+        corrector = self.corrector.build(corrector_signature(signature), rngs)
+        return Hybrid(corrector, signature.channels_out)
 
     def inputs_after_surface(self, signature: Signature) -> int:
-        return self.corrector.inputs_after_surface(_with_change(signature))
+        return self.corrector.inputs_after_surface(corrector_signature(signature))
 
 
-def _with_change(signature: Signature) -> Signature:
+def corrector_signature(signature: Signature) -> Signature:
     """The corrector's signature, in which the core's change is one more input state."""
     return dataclasses.replace(
         signature,

@@ -23,6 +23,14 @@ def _require_at_least(section: str, settings: object, **minima: float) -> None:
             raise InputError(f"{section}.{name} is {value}.\nUse {minimum} or more.")
 
 
+def _require_name(key: str, value: object, base: str) -> None:
+    if not isinstance(value, str):
+        raise InputError(
+            f"{key} is a {type(value).__name__}, and a run records only names.\n"
+            f'Define `class Mine({base}, name="mine")`, and give "mine".'
+        )
+
+
 @dataclass(frozen=True)
 class Forecast:
     """What a forecast network sees and what it predicts."""
@@ -55,6 +63,7 @@ class Stage:
 
     def __post_init__(self) -> None:
         _require_at_least("training.stages", self, share=0, rollout=1, learning_rate=0)
+        _require_name("a stage's loss", self.loss or "", "Loss")
 
 
 @dataclass(frozen=True)
@@ -100,6 +109,8 @@ class Training:
             "training", self, steps=1, epochs=0, batch_size=1, seed=0, learning_rate=0,
             weight_decay=0, warmup_steps=0, clip_norm=0, surface_weight=0, members=2,
         )  # fmt: skip
+        _require_name("training.loss", self.loss, "Loss")
+        _require_name("training.optimiser", self.optimiser, "Optimiser")
         for name, decay in (("average", self.average), ("beta2", self.beta2)):
             if decay is not None and not 0 <= decay < 1:
                 raise InputError(f"training.{name} is {decay}.\nUse a decay below 1, like 0.99.")
@@ -159,3 +170,21 @@ class Config:
     grid: str = "H64"
     """The grid to simulate or plan on when no store is given; a store brings its own."""
     description: str = ""
+
+    def __post_init__(self) -> None:
+        kinds = {
+            "model": ModelConfig,
+            "forecast": Forecast,
+            "training": Training,
+            "execution": Execution,
+        }
+        for name, kind in kinds.items():
+            given = getattr(self, name)
+            if isinstance(given, type) and issubclass(given, kind):
+                raise InputError(f"`{name}` is a class.\nCall it: {name}={given.__name__}().")
+            if not isinstance(given, kind):
+                raise InputError(
+                    f"`{name}` is a {type(given).__name__}, and not a {kind.__name__}.\n"
+                    "Write Config(model=MyConfig(), training=Training(...)), where `MyConfig` is "
+                    "a `ModelConfig` that builds the network."
+                )

@@ -239,10 +239,7 @@ class Run:
         """The trained network, with the averaged weights if training kept an average."""
         template = self.abstract_model()
         weights = self.checkpoints.read_weights(checkpoint)
-        if shapes_of(template) != {name: array.shape for name, array in weights.items()}:
-            raise InputError(
-                f"the weights in {self.path} do not fit its config.\nUndo edits to {_RECORD}."
-            )
+        check_weights_fit(self, template, weights)
         model = assemble(template, weights)
         model.eval()
         return model
@@ -268,6 +265,19 @@ class Run:
         if self.ancestors:
             lines["ancestors"] = ", ".join(ancestor.name for ancestor in self.ancestors)
         return "\n".join(f"{name:<12}{value}" for name, value in lines.items())
+
+
+def check_weights_fit(run: Run, template: nnx.Module, weights: dict[str, np.ndarray]) -> None:
+    """Refuse a checkpoint's weights if the run's config now builds another network."""
+    wanted, found = shapes_of(template), {name: array.shape for name, array in weights.items()}
+    if misfits := wanted.items() ^ found.items():
+        name = min(misfits)[0]
+        edited = " and ".join(run.users_classes.values()) or _RECORD
+        raise InputError(
+            f"the weights in {run.path} do not fit its config: {name} was saved with the shape "
+            f"{found.get(name)}, and is now built with {wanted.get(name)}.\n"
+            f"Undo edits to {edited}, or train anew."
+        )
 
 
 def _users_classes(model: ModelConfig) -> Iterator[tuple[str, str]]:

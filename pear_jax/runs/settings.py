@@ -105,6 +105,20 @@ def check_recordable(model: ModelConfig) -> None:
         )
 
 
+def check_recipe(config: Config) -> None:
+    """Refuse values given in Python that a run could not read back, such as a mistyped name."""
+    for section in ("forecast", "training", "execution"):
+        given = getattr(config, section)
+        try:
+            recorded = json.loads(json.dumps(to_settings(given)))
+        except TypeError as error:
+            raise InputError(
+                f"a run cannot record the {section} settings ({error}).\n"
+                "Give Python's own numbers, text and tuples."
+            ) from None
+        _decode(type(given), recorded, section)
+
+
 def _defaults_of(family: str) -> Settings:
     """A family's settings, with None for those that the user has yet to give."""
     settings: Settings = {"family": family}

@@ -38,6 +38,14 @@ def has_random_streams(model: Any) -> bool:
     return isinstance(model, nnx.Module) and bool(nnx.state(model, nnx.RngState))
 
 
+def in_mode(model: nnx.Module, training: bool) -> nnx.Module:
+    """A view of `model` as after `train()` or `eval()`. It shares the model's variables."""
+    off = not training
+    return nnx.with_attributes(
+        model, deterministic=off, use_running_average=off, raise_if_not_found=False
+    )
+
+
 def reseeded(model: nnx.Module, key: Key[Array, ""]) -> nnx.Module:
     """A copy of `model` whose random streams start from `key`."""
     copy = nnx.clone(model)

@@ -5,6 +5,7 @@ import json
 import logging
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 from jaxtyping import Array
@@ -12,15 +13,18 @@ from jaxtyping import Array
 from pear_jax.data.units import Unit, find_unit
 from pear_jax.errors import InputError
 from pear_jax.grids.regrid import regridder
+from pear_jax.models.channels import stack_channels
+from pear_jax.models.hybrid import corrector_signature
 from pear_jax.runs.ancestry import descended_from
 from pear_jax.runs.run import Run
 from pear_jax.runs.settings import flatten, to_settings
-from pear_jax.runs.weights import Weights, assemble, weights_of
+from pear_jax.runs.weights import Weights, assemble, in_mode, weights_of
 from pear_jax.training.tasks import task_for
 
 _FREE_TO_CHANGE = (
     ".drop_rate", ".layer_scale", ".gate", ".sampled_channels", ".overlap_rounds", ".autoencoder",
-    ".core.name", ".core.truncation", ".core.layers", ".core.time_step", "forecast.step",
+    ".dropout", ".core.name", ".core.truncation", ".core.layers", ".core.time_step",
+    "forecast.step",
 )  # fmt: skip
 """Settings that only start or guide training, or name something that is checked for itself.
 
@@ -41,6 +45,8 @@ def inherit(run: Run, parent: Run) -> Run:
     _check_settings(run, parent)
     wanted, found = (weights_of(each.abstract_model()) for each in (run, parent))
     _check_shapes(run, parent, wanted, _with_skips(found, wanted))
+    if run.users_classes and run.signature.surface_in > parent.signature.surface_in:
+        _check_added_inputs(run, parent)
     task_for(run).check_parent(parent)
 
     before, now, mean = parent.data.grid, run.data.grid, None
@@ -56,11 +62,15 @@ def inherit(run: Run, parent: Run) -> Run:
 
 def with_weights_of(parent: Run, model: nnx.Module, run: Run) -> nnx.Module:
     """`run`'s `model` with the parent's weights. Only those of added inputs stay as they are."""
+    _log.info("Starting from the weights of %s.", parent.path)
+    return _inherited(parent, model, run)
+
+
+def _inherited(parent: Run, model: nnx.Module, run: Run) -> nnx.Module:
     weights = weights_of(model)
     learned = _with_skips(parent.checkpoints.read_weights("latest"), weights)
     _check_shapes(run, parent, weights, learned)
     following = run.config.model.inputs_after_surface(run.signature)
-    _log.info("Starting from the weights of %s.", parent.path)
     return assemble(model, {n: _widened(learned[n], x, following) for n, x in weights.items()})
 
 
@@ -87,6 +97,38 @@ def _widened(learned: np.ndarray, fresh: Array, following: int) -> np.ndarray:
     before, after = np.split(learned, [start], axis)
     added = np.asarray(fresh).take(range(start, stop), axis)
     return np.concatenate([before, added, after], axis)
+
+
+def _check_added_inputs(run: Run, parent: Run) -> None:
+    """Refuse a user's network unless, with its added inputs at zero, it gives what the parent does.
+
+    Shapes cannot show where such a network reads each input.
+    """
+    signature = dataclasses.replace(parent.signature, grid=run.data.grid)
+    template = parent.config.model.build(signature, nnx.Rngs(0))
+    before = assemble(template, parent.checkpoints.read_weights("latest"))
+    after = _inherited(parent, run.abstract_model(), run)
+    if run.config.model.task == "hybrid":
+        before, after, signature = before.corrector, after.corrector, corrector_signature(signature)
+
+    random, cells = np.random.default_rng(0), signature.grid.size
+    surface = random.standard_normal((1, signature.surface_in, cells), np.float32)
+    upper = random.standard_normal((1, signature.upper_in, signature.levels, cells), np.float32)
+    added = run.signature.surface_in - parent.signature.surface_in
+    padded = np.pad(surface, ((0, 0), (0, added), (0, 0)))
+
+    def output(model: nnx.Module, surface: np.ndarray) -> np.ndarray:
+        inputs = (jnp.asarray(x) if x.size else None for x in (surface, upper))
+        return np.asarray(stack_channels(*in_mode(model, training=False)(*inputs)))
+
+    wanted, found = output(before, surface), output(after, padded)
+    # Accelerators multiply in as few as 8 bits.
+    if not np.linalg.norm(found - wanted) <= 0.02 * np.linalg.norm(wanted):
+        raise InputError(
+            f"with inputs added, the weights of {parent.path} would not forecast as they did.\n"
+            "Keep its forcings and noise, or have the network read the last input channels "
+            "through the last rows of its first weights."
+        )
 
 
 def _check_data(run: Run, parent: Run) -> None:

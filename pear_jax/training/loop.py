@@ -23,7 +23,7 @@ from pear_jax.runs.hosts import (
     together,
     wait_for_hosts,
 )
-from pear_jax.runs.run import Run
+from pear_jax.runs.run import Run, check_weights_fit
 from pear_jax.training.feed import device_batches, outlasting_errors, to_devices
 from pear_jax.training.metrics import Metrics, Row
 from pear_jax.training.optimisers import Phase, learning_rate, phases
@@ -56,6 +56,7 @@ class Trainer:
         self.validate_every = self.execution.validate_every or usual
         if step:
             self.progress, items = run.checkpoints.read(step, "model", "training")
+            check_weights_fit(run, self.steps.template, items["model"])
             state = from_items(items, self.steps.state_shapes)
         else:
             self.progress, state = Progress(), self.steps.initial_state(initial_model(self.task))

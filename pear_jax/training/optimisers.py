@@ -6,11 +6,12 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 import optax
 from jaxtyping import ScalarLike
 
-from pear_jax.registry import Registry
+from pear_jax.registry import Registry, origin_of
 from pear_jax.runs.config import Stage, Training
 from pear_jax.runs.weights import Weights
 
@@ -91,6 +92,8 @@ class _Muon(Optimiser, name="muon"):
 def optimiser_at(training: Training, rate: ScalarLike) -> optax.GradientTransformationExtraArgs:
     """The recipe's optimiser, with its clipping, at a learning rate that may be traced."""
     optimiser = OPTIMISERS[training.optimiser]().build(rate, training)
+    if origin_of(OPTIMISERS[training.optimiser]):
+        optimiser = _with_keys_as_integers(optax.with_extra_args_support(optimiser))
     if training.clip_norm:
         return optax.chain(optax.clip_by_global_norm(training.clip_norm), optimiser)
     return optax.with_extra_args_support(optimiser)
@@ -99,6 +102,28 @@ def optimiser_at(training: Training, rate: ScalarLike) -> optax.GradientTransfor
 def unit_rate_optimiser(training: Training) -> optax.GradientTransformation:
     """The optimiser at a learning rate of 1, which serves to make its first state."""
     return optimiser_at(training, 1.0)
+
+
+def _with_keys_as_integers(
+    optimiser: optax.GradientTransformationExtraArgs,
+) -> optax.GradientTransformationExtraArgs:
+    """Keep any random keys in an optimiser's state as integers, which a checkpoint can hold."""
+
+    def is_key(x: Any) -> bool:
+        return jax.dtypes.issubdtype(jax.typeof(x).dtype, jax.dtypes.prng_key)
+
+    def stored(state: Any) -> Any:
+        return jax.tree.map(lambda x: jax.random.key_data(x) if is_key(x) else x, state)
+
+    def restored(x: Any, like: Any) -> Any:
+        return jax.random.wrap_key_data(x, impl=jax.random.key_impl(like)) if is_key(like) else x
+
+    def update(gradients: Any, state: Any, params: Any = None, **others: Any) -> tuple[Any, Any]:
+        state = jax.tree.map(restored, state, optimiser.init(params))
+        updates, state = optimiser.update(gradients, state, params, **others)
+        return updates, stored(state)
+
+    return optax.GradientTransformationExtraArgs(lambda p: stored(optimiser.init(p)), update)
 
 
 def _matrices(weights: Weights) -> Weights:

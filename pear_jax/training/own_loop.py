@@ -53,13 +53,13 @@ def start_run(
     return run
 
 
-def new_model(run: Run) -> nnx.Module:
+def new_model(run: PathLike | Run) -> nnx.Module:
     """The run's network with the weights that `train` would start from."""
-    return initial_model(task_for(run))
+    return initial_model(task_for(Run.open(run)))
 
 
 def normalised_batches(
-    run: Run,
+    run: PathLike | Run,
     data: PathLike | Store,
     steps: int | range | None = None,
     *,
@@ -73,13 +73,14 @@ def normalised_batches(
     (batch, rollout, channel, cell). The config sets the batch size, the seed and the augmentation.
 
     Args:
-        run: From `start_run` or `Run.open`.
+        run: From `start_run`, or its folder.
         data: The store that the run was started on.
         steps: A count, or a range to go on from a later step. By default the config's.
         rollout: Steps ahead in each sample.
         validation: Go through the validation period once, in order and without augmentation.
     """
-    store, recipe = Store.open(data), run.config.training
+    run, store = Run.open(run), Store.open(data)
+    recipe = run.config.training
     period = run.data.valid if validation else run.data.train
     if store.grid != run.data.grid:
         raise InputError(
@@ -115,8 +116,9 @@ def normalised_batches(
     return batch_dataset(samples, order, span, recipe.seed).map(normalised).to_iter_dataset(options)
 
 
-def save_weights(run: Run, model: nnx.Module, step: int) -> None:
+def save_weights(run: PathLike | Run, model: nnx.Module, step: int) -> None:
     """Add a checkpoint, with which the run forecasts and is scored. The latest two are kept."""
+    run = Run.open(run)
     wanted, found = shapes_of(run.abstract_model()), shapes_of(model)
     if misfits := wanted.items() ^ found.items():
         name = min(misfits)[0]
@@ -125,10 +127,15 @@ def save_weights(run: Run, model: nnx.Module, step: int) -> None:
             f"the config builds {wanted.get(name)}.\nTrain the network that `new_model` gives."
         )
     with together():
-        decided_by_first_host(lambda: _write(run, model, step))
+        decided_by_first_host(lambda: _write(run, model, int(step)))
 
 
 def _write(run: Run, model: nnx.Module, step: int) -> None:
+    if run.checkpoints.steps() and run.checkpoints.can_resume():
+        raise InputError(
+            f"{run.path} was made by `train`, and would lose its best checkpoint and its "
+            f"optimiser's state.\nCall `start_run` for another folder, with init_from={run.path}."
+        )
     if step < (latest := max(run.checkpoints.steps(), default=0)):
         raise InputError(
             f"{run.path} has reached step {latest}, so it would not use step {step}.\n"

@@ -1,5 +1,7 @@
 """A user's own loop, derivatives of a forecast, and the equivariance of any function."""
 
+import shutil
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -102,3 +104,38 @@ def test_the_equivariance_error_of_a_function_has_its_analytic_value():
     assert errors["pooled"][0].min() > 0.1 and not errors["pooled"][1:].any()
     with pytest.raises(InputError, match="axis -1"):
         pear_jax.equivariance_error(function, tokens, angles)
+
+
+def test_the_stepper_sets_the_mode_of_dropout_and_batch_statistics(wave_store, tmp_path):
+    run = pear_jax.start_run(plain("batch_norm=true"), wave_store, tmp_path / "run")
+    model, stepper = pear_jax.new_model(run), pear_jax.stepper_for(run)
+    (batch,) = pear_jax.normalised_batches(run.path, wave_store, 1)
+    inputs = batch["history"] + 1, batch["forcings"][:, 0]
+    np.testing.assert_array_equal(stepper(model, *inputs), stepper(model, *inputs))
+    pear_jax.save_weights(run, model, jnp.int32(1))
+
+    reopened, keys = run.model(), jax.random.split(jax.random.key(0))
+    assert not reopened.network.norm.mean[...].any()
+    first, second = (stepper(reopened, *inputs, keys, training=True) for _ in range(2))
+    assert reopened.network.norm.mean[...].all() and (first != second).any()
+
+    history, forcings = inputs
+    for message, arguments in {
+        r"`history` .*time=1, channel=3": (history[:, 0], forcings),
+        r"`forcings` has shape \(2, 1, 0, 768\)": (history, batch["forcings"]),
+        r"jax.random.split\(key, 2\)": (history, forcings, keys[0]),
+    }.items():
+        with pytest.raises(InputError, match=message):
+            stepper(model, *arguments)
+
+
+def test_saving_weights_spares_a_run_that_train_made(wave_run, tmp_path):
+    copy = pear_jax.Run.open(shutil.copytree(wave_run.path, tmp_path / "run"))
+    with pytest.raises(InputError, match="init_from"):
+        pear_jax.save_weights(copy, copy.model(), 60)
+    assert copy.checkpoints.can_resume()
+
+
+def test_a_trajectory_takes_times_in_seconds(wave_run):
+    with pytest.raises(InputError, match="seconds since 1970"):
+        pear_jax.load(wave_run).trajectory(np.zeros((1, 2, 3, GRID.size)), ["2020-01-05"], 1)

@@ -79,7 +79,8 @@ class CoupledCore(Predictor):
         def refuse(*_: object) -> NoReturn:
             raise InputError(
                 f"the dynamical core {self.name} is not written in JAX, so it has no derivative.\n"
-                "Use a traceable core, or pass training=True to hold its change fixed."
+                "Use a traceable core, or call the stepper with training=True, which holds the "
+                "core's change fixed."
             )
 
         change = self.change if self.core.traceable else called_back

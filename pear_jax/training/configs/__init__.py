@@ -4,6 +4,7 @@ import importlib
 import pkgutil
 
 from pear_jax.errors import InputError, unknown_name
+from pear_jax.models.interface import ModelConfig
 from pear_jax.runs.config import Config
 from pear_jax.runs.settings import flatten, from_settings, override
 from pear_jax.storage import Location, PathLike, locate
@@ -25,6 +26,9 @@ def load_config(source: Config | PathLike, *changes: str) -> Config:
 
     A file either starts from a named config, with `base = "NAME"`, or names `model.family`.
     """
+    if isinstance(source, ModelConfig):
+        name = type(source).__name__
+        raise InputError(f"{name} holds only a model's settings.\nPass Config({name}(...)).")
     config = source if isinstance(source, Config) else _named_or_read(source)
     config = override(config, changes) if changes else config
     # Looking the names up refuses unknown ones.
