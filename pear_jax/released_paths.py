@@ -75,6 +75,9 @@ RENAMED: dict[str, dict[str, str]] = {
         "in_bytes": "wording:in_bytes",
         "listed": "wording:listed",
     },
+    "ingestion.unlisted_variables": {
+        "without_unusable_extras": "ingestion.unlisted_variables:without_unusable_unlisted"
+    },
     "layers.geocyclic": {"Image": "kernels.convolution:Images"},
     "layers.transformer": {"Stage": "layers.transformer:BlockSequence"},
     "models.pear": {"NestedStage": "models.pear:NestedSequence"},

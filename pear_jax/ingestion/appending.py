@@ -19,7 +19,10 @@ from pear_jax.ingestion.request import Request
 def check_continues(
     store: Store, assembly: Assembly, request: Request, simulated: bool, grid: Grid | None = None
 ) -> None:
-    """`grid` says which of the assembly's is meant, and is by default the first."""
+    """Refuse data whose grid, fields, calendar or treatment differ from the store's.
+
+    `grid` says which of the assembly's is meant, and is by default the first.
+    """
     for what, old, new in _properties(store, assembly, request, simulated, grid or assembly.grid):
         if old != new:
             raise InputError(f"{store.path} has the {what} {old}, not {new}.\nUse a new store.")
@@ -45,9 +48,9 @@ def later_times(
 def after_end(store: Store, times: Int[np.ndarray, "time"]) -> Bool[np.ndarray, "time"]:
     """Which of `times` to append. The store must have the others."""
     later = times > (store.times[-1] if store.times.size else np.iinfo(np.int64).min)
-    for time in np.setdiff1d(times[~later], store.times):
+    if (absent := np.setdiff1d(times[~later], store.times)).size:
         raise InputError(
-            f"{format_time(time, store.calendar)} is before the end of {store.path}, and only "
+            f"{format_time(absent[0], store.calendar)} is before the end of {store.path}, and only "
             "later times can be appended.\n"
             "Narrow --period, or ingest the store and the files together into a new one."
         )
@@ -55,6 +58,7 @@ def after_end(store: Store, times: Int[np.ndarray, "time"]) -> Bool[np.ndarray, 
 
 
 def check_agrees(store: Store, time: int, state: Float[np.ndarray, "channel cell"]) -> None:
+    """Refuse a state that differs, beyond rounding, from the one that the store has at `time`."""
     stored = store.read([int(np.searchsorted(store.times, time))])[0]
     for channel, old, new in zip(store.fields.channels, stored, state, strict=True):
         if difference_beyond_rounding(old, new):

@@ -38,6 +38,8 @@ _ONE_PROCESS = Workers()
 
 
 class Assembly:
+    """Reads the selected series as whole states, on one grid or several."""
+
     def __init__(
         self,
         selection: Selection,
@@ -63,6 +65,7 @@ class Assembly:
         return {subject[1] for subject in self._notices.said if isinstance(subject, tuple)}
 
     def times_of(self, name: str, level: float | None) -> Int[np.ndarray, "time"]:
+        """The times at which the files give a field, or all that it is derived from."""
         name, level = source_channel((name, level), self._timelines)
         timelines = read_for(name, self._timelines).values()
         return functools.reduce(np.intersect1d, (timeline.times(level) for timeline in timelines))
@@ -90,10 +93,13 @@ class Assembly:
                 yield [mean.astype(np.float32, copy=False) for mean in means]
 
     def static(self, name: str) -> Float[np.ndarray, "cell"]:
+        """A field that does not change with time, on the first grid."""
         return self.static_on_grids(name)[0]
 
     def static_on_grids(self, name: str, spare_time: int | None = None) -> OnEachGrid:
-        """Providers repeat such fields at every time.
+        """A field that does not change with time, on each grid.
+
+        Providers repeat such fields at every time.
 
         `spare_time`, the store's first, is taken if the field has values then.
         """
@@ -109,10 +115,8 @@ class Assembly:
         return self._field_on_grids((name, level), time)[0]
 
     def _field_on_grids(self, channel: Channel, time: int) -> OnEachGrid:
-        timelines, static = (
-            read_for(channel[0], self._timelines),
-            channel[0] in self.selection.statics,
-        )
+        timelines = read_for(channel[0], self._timelines)
+        static = channel[0] in self.selection.statics
         piece = piece_of((channel,), timelines, np.array([time]), static)
         return [values[0, 0] for values in self._heard(regrid_piece(self._recipe, piece))]
 
@@ -164,7 +168,7 @@ class Assembly:
 
 
 def _positions(channels: Sequence[Channel], among: list[Channel]) -> list[int] | slice:
-    """A slice where that is possible, as it spares two copies."""
+    """Where `channels` lie `among` all, as a slice if possible: that spares two copies."""
     positions = list(map(among.index, channels))
     first, end = positions[0], positions[-1] + 1
     return slice(first, end) if positions == list(range(first, end)) else positions

@@ -26,14 +26,17 @@ _find_unit = functools.lru_cache(maxsize=256)(find_unit)
 
 
 class Cleaner:
-    """`overrides` gives units by variable name; a unit that the user states is never refused."""
+    """Reads fields in SI units, and checks that their values are plausible.
+
+    `overrides` gives units by variable name; a unit that the user states is never refused.
+    """
 
     def __init__(self, overrides: dict[str, str], notices: Notices | None = None) -> None:
         self._overrides = {name.lower(): unit for name, unit in overrides.items()}
         self._notices = notices or Notices()
 
     def read(self, series: Series, time: int, level: int, where: str) -> Field:
-        """In SI units, with NaN for every kind of missing value."""
+        """Read one field in SI units, with NaN for every kind of missing value."""
         try:
             values = series.read(time, level)
         except (InputError, MemoryError):
@@ -58,16 +61,19 @@ class Cleaner:
         return unit.to_si(values)
 
     def warn_of_range(self, series: Series, values: Field, where: str) -> None:
+        """Warn, once for each variable, of values outside its plausible range."""
         if fault := implausible_range(series.name, values):
             self._notices.once(series.name, logging.WARNING, f"in {series.source}, {where} {fault}")
 
     def unit(self, series: Series) -> Unit:
+        """The unit that a series is read in: the user's, the file's, or the usual one."""
         if series.name not in VARIABLES:
             return Unit(series.units or "")
         units = VARIABLES[series.name].units
         stated = (self._override(series) or series.units or "").strip()
         if stated in ("", "~", "unknown"):
-            return units[series.own_name.lower() in HEIGHT_NAMES]
+            in_metres = series.own_name.lower() in HEIGHT_NAMES
+            return units[1] if in_metres else units[0]
         if unit := _find_unit(stated, units):
             return unit
         raise InputError(
@@ -78,7 +84,7 @@ class Cleaner:
         )
 
     def _override(self, series: Series) -> str | None:
-        """By the file's own name for the variable, or else by any of its names."""
+        """The unit that the user gave, under the file's name for the variable or any other."""
         named = (u for name, u in self._overrides.items() if lookup(name) is VARIABLES[series.name])
         return self._overrides.get(series.own_name.lower()) or next(named, None)
 
@@ -127,7 +133,8 @@ def _without_marks(values: Field, variable: Variable | None, unit: Unit) -> Fiel
     low, high = variable.values if variable else (-_HUGE, _HUGE)
     least, most = values.min(), values.max()
     # Some marks are possible values, but not as the exact minimum of a field.
-    suspects = _MARKS[(-9999 if variable else -999) >= _MARKS]
+    highest_suspect = -9999 if variable else -999
+    suspects = _MARKS[highest_suspect >= _MARKS]
     if low <= unit(least) <= unit(most) <= high and least not in suspects:
         return values
     lowest = np.fmin.reduce(values)
@@ -150,7 +157,7 @@ def implausible_range(name: str, values: Field) -> str | None:
 
 
 def filled(values: Field, layout: Layout, fill: str | float) -> Field:
-    """Missing values take the nearest present one, the area mean, or a number."""
+    """Replace missing values by the nearest present one, the area mean, or a number."""
     cells = values[layout.points]
     missing, grid = np.isnan(cells), layout.grid
     result = np.zeros_like(values)
@@ -170,7 +177,10 @@ def filled(values: Field, layout: Layout, fill: str | float) -> Field:
 
 
 def specific_humidity(relative: Field, temperature: Field, level: float) -> Field:
-    """Saturation is over water above 0 °C, over ice below -23 °C, and mixed between (IFS)."""
+    """Derive specific humidity from relative humidity and temperature, at `level` in hPa.
+
+    Saturation is over water above 0 °C, over ice below -23 °C, and mixed between (IFS).
+    """
     kelvin = temperature.astype(np.float64)
     water = 611.21 * np.exp(17.502 * (kelvin - 273.16) / (kelvin - 32.19))
     ice = 611.21 * np.exp(22.587 * (kelvin - 273.16) / (kelvin + 0.7))

@@ -21,7 +21,7 @@ from pear_jax.storage import Location, PathLike, locate, publish, remove
 
 
 class Destination:
-    """Its methods are called in the order in which they stand."""
+    """One store that an ingest writes. Its methods are called in the order in which they stand."""
 
     folder: Location
     """The workspace."""
@@ -35,6 +35,7 @@ class Destination:
         self.out, self.path, self.grid, self._growing = out, locate(out).resolve(), grid, growing
 
     def is_filled(self, identities: Sequence[str]) -> bool:
+        """Whether an ingest of one of these `identities` has already written the store."""
         if not is_store(self.path):
             return False
         store = Store.open(self.path)
@@ -62,6 +63,7 @@ class Destination:
     def begin(
         self, stack: ExitStack, assembly: Assembly, request: Request, simulated: bool
     ) -> None:
+        """Make or reopen the store, ready to take states."""
         if not self._growing:
             self.store = (
                 Store.open(self._written_to)
@@ -76,17 +78,20 @@ class Destination:
             )
 
     def take(self, time: int, state: Float[np.ndarray, "channel cell"]) -> None:
+        """Write a state, or compare it with the one that the store has at that time."""
         if self._filling and time >= self._times[0]:
             self._filling.add(state)
         else:
             appending.check_agrees(self.store, time, state)
 
     def commit(self) -> None:
+        """Show readers the times that were written."""
         if self._filling:
             self._filling.commit()
             self.store = Store.open(self._written_to)
 
     def publish(self) -> None:
+        """Move a new store from the workspace to its place."""
         if not self._growing:
             publish(self._written_to, self.path)
 

@@ -38,7 +38,10 @@ def without_padding(
 def trim(
     groups: Mapping[str, list[Series]], wanted: Wanted | None = None, exactly: bool = False
 ) -> Mapping[str, list[Series]]:
-    """Filled ends cost a field each, and from a server none unless asked `exactly`."""
+    """Cut the series down to the span of times that holds values.
+
+    Filled ends cost a field each, and from a server none unless asked `exactly`.
+    """
     dated = [one for group in groups.values() for one in group if one.times is not None]
     # A static field may be repeated along the whole axis.
     dated = [one for one in dated if not _is_static(one.name)] or dated

@@ -149,7 +149,7 @@ class ForecastIndex:
         )
 
     def units(self, name: str) -> str:
-        """Those in which a variable is read."""
+        """The units in which a variable is read."""
         if name in VARIABLES:
             return VARIABLES[name].units[0].name
         return self.series[name][0].units or ""
@@ -212,7 +212,7 @@ class ForecastIndex:
         return by_content.values()
 
     def _whole_channels(self) -> dict[Channel, None]:
-        """In the order of a store: by variable, and from the ground up."""
+        """The channels that all members have, by variable and from the ground up."""
         whole = {
             channel
             for channel, _ in self._axes

@@ -78,6 +78,7 @@ class ForecastReader:
         self._due[self.index.positions(starts, leads)] = True
 
     def is_expected(self, starts: Int[np.ndarray, "start"], lead: int) -> Bool[np.ndarray, "start"]:
+        """Whether each forecast has been announced, and not yet read."""
         return self._due[self.index.positions(starts, np.array(lead))]
 
     def read(
@@ -106,7 +107,7 @@ class ForecastReader:
 
     @functools.cached_property
     def _tracks(self) -> dict[Track, list[int]]:
-        """Each with its positions among the channels."""
+        """The channels that are read together, with their positions among all."""
         levels = defaultdict(list)
         for name, level in dict.fromkeys(self.channels):
             levels[name].append(level)
@@ -119,7 +120,7 @@ class ForecastReader:
 
     @functools.cached_property
     def _threads(self) -> int:
-        """Enough to hide a server's latency, and few enough for their blocks to fit in memory."""
+        """How many reads run at once: enough to hide latency, and few enough to fit in memory."""
         group = self._all_series(dict(self.channels))
         if not any(one.remote for one in group):
             return 1
@@ -131,7 +132,10 @@ class ForecastReader:
         return [series for source in sources for series in self.index.series[source]]
 
     def _stated_units(self) -> dict[str, str]:
-        """A unit is doubted only at the first lead. Later, an absurd mean is the model's own."""
+        """Each variable's unit, to be trusted after the first lead.
+
+        Later, an absurd mean is the model's own.
+        """
         cleaner, units = Cleaner(dict(self.index.reading.units)), defaultdict(set)
         for series in self._all_series(dict(self.channels)):
             if series.name in VARIABLES:

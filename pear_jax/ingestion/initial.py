@@ -55,7 +55,10 @@ def open_states(
     reading: Reading,
     windows: Mapping[str, int] | None = None,
 ) -> Iterator[InitialStates]:
-    """Sums and means in raw files are brought to the `windows`, in seconds by variable."""
+    """Open a store or raw files as states on `grid`.
+
+    Sums and means in raw files are brought to the `windows`, in seconds by variable.
+    """
     name = ", ".join(map(str, sources))
     if len(sources) == 1 and holds_store(place := locate_source(sources[0], reading.credentials)):
         store = Store.open(place)

@@ -35,6 +35,8 @@ _CHOOSING_FIELDS = re.compile(r"(, or|(?<=\.)) [^.,]*--(variables|levels)\b.*?(\
 
 @dataclass(frozen=True)
 class Inspection:
+    """A description of files or a store, and what looks wrong in them. Print it."""
+
     summary: list[str]
     problems: list[str]
     whole: bool = True
@@ -52,13 +54,13 @@ def inspect(
     everything: bool = False,
     **options: Unpack[ReadingOptions],
 ) -> Inspection:
-    """Describe raw files, a store or a run, and flag what looks wrong.
+    """Describe raw files or a store, and flag what looks wrong.
 
     Values are read for the first 4 GB of times, or with `everything` for all.
     """
     reading = Reading(**options)
     if not as_list(sources):
-        raise InputError("no file is named.\nName files, a store or a run.")
+        raise InputError("no file is named.\nName files or a store.")
     with ExitStack() as stack:
         contents = open_sources(
             as_list(sources),
@@ -69,7 +71,8 @@ def inspect(
         )
         check_found(contents, reading.rename)
         summary = [f"{source}: {kind}" for source, kind in contents.formats.items()]
-        summary += ["The data is simulated."] * contents.simulated
+        if contents.simulated:
+            summary.append("The data is simulated.")
         problems = list(_refused(contents))
         with collecting_skips(problems):
             report_passed_over(contents)
@@ -99,7 +102,8 @@ def _refused(contents: Contents) -> Iterator[str]:
     for one in contents.unusable:
         refused[one.source, one.reason].append(one.own_name)
     for (source, reason), names in refused.items():
-        yield f"in {source}, {'each of ' * (len(names) > 1)}{', '.join(names)} {reason}"
+        subject = names[0] if len(names) == 1 else f"each of {', '.join(names)}"
+        yield f"in {source}, {subject} {reason}"
 
 
 def _faults_of_the_whole(
@@ -166,5 +170,5 @@ def _described(group: list[Series]) -> Iterator[str]:
 
 
 def _for_info(problem: str) -> str:
-    """On one line, and without the advice that only an ingest can follow."""
-    return _CHOOSING_FIELDS.sub(lambda m: "." * bool(m[1]), problem.replace("\n", " "))
+    """A problem on one line, and without the advice that only an ingest can follow."""
+    return _CHOOSING_FIELDS.sub(lambda m: "." if m[1] else "", problem.replace("\n", " "))

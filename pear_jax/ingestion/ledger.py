@@ -38,7 +38,7 @@ class Entry(NamedTuple):
 
 
 class Ledger:
-    """Holds for one `treatment`: the sampling and reading options that gave the values."""
+    """The files that a store agrees with, under one `treatment`: the options that gave values."""
 
     def __init__(self, treatment: str, entries: Mapping[str, Entry] | None = None) -> None:
         self._treatment, self._entries = treatment, dict(entries or {})
@@ -141,12 +141,12 @@ def _among(times: np.ndarray, ascending: np.ndarray) -> np.ndarray:
 
 
 def _key(source: str) -> str:
-    """A digest, so that a store that is passed on tells nothing of its maker's folders."""
+    """A source's name as a digest, so that a store tells nothing of its maker's folders."""
     return digest(source if is_url(source) else str(Path(source).absolute()))
 
 
 def _read(store: Location, treatment: str) -> dict[str, Entry]:
-    """Without a usable record, every file counts as new."""
+    """The store's entries. Without a usable record there are none, and every file counts as new."""
     with suppress(FileNotFoundError, ValueError, KeyError, TypeError):
         record = json.loads((store / _NAME).read_bytes())
         if record["treatment"] == treatment:

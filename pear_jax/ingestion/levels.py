@@ -38,7 +38,10 @@ def choose_levels(
     levels: Sequence[float] | None,
     strict: bool,
 ) -> tuple[float, ...]:
-    """If not `strict`, variables that lack a level are left out, and the least important first."""
+    """The store's pressure levels, from the ground up.
+
+    If not `strict`, variables that lack a level are left out, and the least important first.
+    """
     if not held:
         return ()
     deciding = list(_deciding(held, strict).values())
@@ -67,13 +70,17 @@ def choose_levels(
 
 
 def lacks_levels(source: str, name: str, wanted: set[float], held: set[float]) -> str:
+    """The start of a message about a variable's missing levels."""
     return f"{source} has no {name} at {listed(wanted - held)} hPa (it has {listed(held)})"
 
 
 def _deciding(held: Mapping[str, set[float]], strict: bool) -> dict[str, set[float]]:
     """The most important variables that there are."""
-    ranks = [held] if strict else [PEAR_FIELDS.upper, VARIABLES, held]
-    return next(filter(None, ({n: held[n] for n in held if n in rank} for rank in ranks)))
+    if not strict:
+        for important in (PEAR_FIELDS.upper, VARIABLES):
+            if found := {name: own for name, own in held.items() if name in important}:
+                return found
+    return dict(held)
 
 
 def _shared(deciding: list[set[float]], strict: bool) -> set[float]:

@@ -28,7 +28,7 @@ _format_time = functools.lru_cache(maxsize=1024)(format_time)
 
 
 class MissingValuesError(InputError):
-    pass
+    """A field has gaps, and the user has not said how to fill them."""
 
 
 class Recipe:
@@ -45,7 +45,7 @@ class Recipe:
         return Recipe, (self.grids, self.method, self.reading, self.calendar)
 
     def regridders(self, layout: Layout) -> list[Regridder]:
-        """One for each grid."""
+        """A regridder from `layout` to each grid."""
         with self._building:
             return self._regridders(layout)
 
@@ -67,6 +67,7 @@ class Regridded:
 
 
 def regrid_piece(recipe: Recipe, piece: Piece) -> Regridded:
+    """Read, merge, clean and regrid each field of a piece."""
     notices = Notices(silent=True)
     merger = _Merger(recipe, piece, notices)
     shape = len(piece.times), len(piece.channels)
@@ -88,7 +89,7 @@ class _Merger:
         self._announced: set[Layout] = set()
 
     def field(self, name: str, level: float | None, time: int) -> list[Float[np.ndarray, "cell"]]:
-        """On each grid."""
+        """One field on each grid."""
         if name == HUMIDITY and name not in self._timelines and level:
             (relative, layout), (kelvin, other) = (
                 self._merged(source, level, time) for source in HUMIDITY_SOURCES
@@ -109,7 +110,10 @@ class _Merger:
         return [regrid(values) for regrid in regridders]
 
     def _merged(self, name: str, level: float | None, time: int) -> tuple[Field, Layout]:
-        """Final data before preliminary, and each filling the gaps of those before it."""
+        """One field from all series that have it.
+
+        Final data comes before preliminary, and each fills the gaps of those before it.
+        """
         where = channel_name((name, level))
         if not self._piece.static:
             where += f" on {_format_time(time, self._recipe.calendar)}"

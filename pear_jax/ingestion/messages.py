@@ -19,6 +19,7 @@ class Notices:
         self.said: dict[Hashable, tuple[int, str]] = {}
 
     def once(self, subject: Hashable, level: int, text: str) -> None:
+        """Log `text` at `level`, unless something has been said on `subject`."""
         if subject not in self.said:
             self.said[subject] = level, text
             if not self._silent:
@@ -26,6 +27,7 @@ class Notices:
 
 
 def sources_of(series: Iterable[Series | Unusable]) -> str:
+    """The first source's name, and how many more there are."""
     first, *others = dict.fromkeys(one.source for one in series)
     return f"{first} (with {len(others)} more)" if others else first
 
@@ -33,16 +35,18 @@ def sources_of(series: Iterable[Series | Unusable]) -> str:
 def skipped_lines(contents: Contents) -> Iterator[str]:
     """For each reason, the first thing that the readers passed over, and how many more."""
     for reason, (first, *others) in contents.skipped.items():
-        yield f"{first}{f' (with {len(others):,} more)' * bool(others)}: {reason}"
+        more = f" (with {len(others):,} more)" if others else ""
+        yield f"{first}{more}: {reason}"
 
 
 def report_passed_over(contents: Contents) -> None:
+    """Warn of what the readers skipped."""
     for line in skipped_lines(contents):
         _warn(f"skipped {line}")
 
 
 def report_skipped(causes: Iterable[tuple[str, str]]) -> None:
-    """From pairs of a name and a cause: one warning per cause, as there may be hundreds."""
+    """Warn of skipped names, given with their causes: once a cause, as there may be hundreds."""
     names: dict[str, dict[str, None]] = {}
     for name, cause in causes:
         names.setdefault(cause.replace("\n", " "), {})[name] = None

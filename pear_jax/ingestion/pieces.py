@@ -42,7 +42,7 @@ class Track:
         times: Int[np.ndarray, "time"],
         cells: int,
     ) -> None:
-        """`cells` counts those of all grids."""
+        """Divide `times` into runs. `cells` counts those of all grids."""
         self.channels, self._timelines, self._times = channels, timelines, times
         levels = {level for _, level in channels}
         group = [
@@ -57,7 +57,8 @@ class Track:
         self.starts = ~_shares_chunk_with_last(group, times)
         """Whether a piece starts at each time."""
         positions = np.arange(times.size)
-        self.starts |= (positions - np.maximum.accumulate(positions * self.starts)) % longest == 0
+        since_start = positions - np.maximum.accumulate(positions * self.starts)
+        self.starts |= since_start % longest == 0
         self._edges = np.append(np.flatnonzero(self.starts), times.size)
         self.longest = int(np.diff(self._edges).max(initial=0))
         points = max(series.layout.size for series in group)
@@ -72,10 +73,12 @@ class Track:
         """A block is held compressed, decompressed and decoded at once."""
 
     def piece(self, start: int) -> Piece:
+        """The piece that begins at position `start` of the times."""
         end = self._edges[np.searchsorted(self._edges, start, side="right")]
         return piece_of(self.channels, self._timelines, self._times[start:end])
 
     def seconds_of(self, piece: Piece) -> float:
+        """An estimate of a piece's work, on one core."""
         return _SECONDS_PER_READ + piece.times.size * self._seconds_per_time
 
 
@@ -85,6 +88,7 @@ def piece_of(
     times: Int[np.ndarray, "time"],
     static: bool = False,
 ) -> Piece:
+    """A piece that holds only the series which bear on `times`."""
     series = {name: line.during(times) or line.group[:1] for name, line in timelines.items()}
     return Piece(channels, times, series, next(iter(timelines.values())).undated, static)
 
@@ -98,7 +102,10 @@ def read_for(name: str, timelines: Mapping[str, Timeline]) -> dict[str, Timeline
 def tracks_of(
     fields: Fields, timelines: Mapping[str, Timeline], times: Int[np.ndarray, "time"], cells: int
 ) -> Iterator[Track]:
-    """Their channels are those of the files, where a field's name does not hold its level."""
+    """Group the fields into tracks that share no chunk.
+
+    Their channels are those of the files, where a field's name does not hold its level.
+    """
     wanted = [source_channel(channel, timelines) for channel in fields.channels]
     derived = HUMIDITY in dict(wanted) and HUMIDITY not in timelines
     if sharing := _sharing_chunks(dict(wanted), timelines):
@@ -125,7 +132,7 @@ def _sharing_chunks(names: Iterable[str], timelines: Mapping[str, Timeline]) -> 
 def levels_together(
     group: list[Series], wanted: Sequence[float | None]
 ) -> list[list[float | None]]:
-    """Levels that share a chunk stay together. So do all, if they are small and on a disk."""
+    """Group the levels that share a chunk. If they are small and on a disk, all make one group."""
     size = 4 * len(wanted) * max(series.layout.size for series in group)
     if size <= BLOCK_BYTES // 2 and not any(s.remote or s.times_together > 1 for s in group):
         return [list(wanted)]
@@ -134,7 +141,8 @@ def levels_together(
         for first in range(0, len(levels), length):
             chunk = set(levels[first : first + length])
             joined = set().union(*(one for one in sets if one & chunk))
-            sets = [one for one in sets if not one & chunk] + [joined] * bool(joined)
+            if joined:
+                sets = [one for one in sets if not one & chunk] + [joined]
     ordered = [[level for level in wanted if level in one] for one in sets]
     return sorted(ordered, key=lambda together: wanted.index(together[0]))
 

@@ -22,6 +22,8 @@ _LITE_STATICS = ("geopotential_at_surface", "land_sea_mask")
 
 @dataclass(frozen=True)
 class Request:
+    """The sources of an ingest, and what to take from them."""
+
     sources: Sequence[PathLike]
     variables: Sequence[str] | None
     levels: Sequence[float] | None
@@ -32,6 +34,7 @@ class Request:
     rename: Mapping[str, str] = field(default_factory=dict)
 
     def with_preset(self, name: str) -> "Request":
+        """The request with a preset's values for all that it leaves open."""
         if name != "era5-lite":
             raise unknown_name("preset", name, ["era5-lite"])
         periods, every, daily_mean = dataclasses.astuple(self.sampling)
@@ -46,6 +49,7 @@ class Request:
         )
 
     def continuing(self, store: Store) -> "Request":
+        """The request with a store's own settings for all that it leaves open."""
         periods, every, daily_mean = dataclasses.astuple(self.sampling)
         daily_mean |= store.attrs.get("sampling") == "daily mean"
         renamed = json.loads(store.attrs.get("renamed", "{}"))

@@ -46,11 +46,12 @@ def workspace(out: Location) -> Iterator[Location]:
 
 
 def identity_of(sources: Iterable[str], *request: object) -> str:
-    """Changes with the request, and when a file is replaced."""
+    """A digest of the request and its files, which changes when one is replaced."""
     return digest([(source, stamp_of(source)) for source in sorted(sources)], request)
 
 
 def digest(*values: object) -> str:
+    """A short hash of values with a faithful `repr`."""
     return hashlib.sha256(repr(values).encode()).hexdigest()[:16]
 
 
@@ -64,6 +65,7 @@ def stamp_of(source: str) -> list[tuple[int, int]] | None:
 
 
 def is_filled(store: Store, identity: str) -> bool:
+    """Whether the ingest of this `identity` was the last to write the store."""
     return store.attrs.get("ingest_identity") == identity
 
 
@@ -75,6 +77,7 @@ def times_done(folder: Location, identity: str, store: Location) -> int:
 
 
 def recorded_times(folder: Location, identity: str, store: Location) -> int:
+    """Like `times_done`, but leaves the record of another request in place."""
     with suppress(FileNotFoundError, ValueError):
         progress = json.loads((folder / "progress.json").read_text())
         if progress["identity"] == identity and progress["store"] == _made(store):
@@ -160,5 +163,5 @@ def fill(
 
 
 def _made(store: Location) -> int:
-    """Tells a store from one that has taken its place, which lacks the uncommitted chunks."""
+    """When a store was made, which tells it from a later one without the uncommitted chunks."""
     return (store / ".zgroup").stat().st_mtime_ns

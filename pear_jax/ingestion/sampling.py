@@ -25,6 +25,8 @@ _NO_TIMES = np.zeros(0, np.int64)
 
 @dataclass(frozen=True)
 class Sampling:
+    """Which times to take, and whether to average each day."""
+
     periods: tuple[str, ...] = ()
     every: str | None = None
     """Counted from midnight."""
@@ -35,6 +37,7 @@ class Sampling:
             parse_duration(self.every)
 
     def wanted(self, times: Int[np.ndarray, "time"], calendar: str) -> Int[np.ndarray, "time"]:
+        """Those of `times` that lie in the periods and on the step."""
         if self.periods:
             inside = [Period.parse(period, calendar).contains(times) for period in self.periods]
             times = times[np.any(inside, axis=0)]
@@ -46,7 +49,7 @@ class Sampling:
 
 
 def channel_times(assembly: Assembly, sampling: Sampling) -> dict[Channel, Int[np.ndarray, "time"]]:
-    """Channels with equal times share one array."""
+    """Each channel's wanted times. Channels with equal times share one array."""
     distinct: dict[bytes, np.ndarray] = {}
     result = {}
     for channel in assembly.selection.fields.channels:
@@ -69,9 +72,8 @@ def choose_times(
     source = sources_of(one for group in assembly.selection.series.values() for one in group)
     if not times.size:
         first, last = assembly.times_of(*next(iter(held)))[[0, -1]]
-        asked = " and ".join(
-            [*sampling.periods, *[f"every {sampling.every}"] * bool(sampling.every)]
-        )
+        every = [f"every {sampling.every}"] if sampling.every else []
+        asked = " and ".join([*sampling.periods, *every])
         raise InputError(
             f"{source} has no time that fits {asked} (it holds "
             f"{Period(first, last).format(calendar)}).\nChange --period or --every."
@@ -99,7 +101,7 @@ def choose_times(
 def _whole_days(
     times: Int[np.ndarray, "time"], step: int, source: str, may_be_none: bool
 ) -> tuple[Int[np.ndarray, "day"], Int[np.ndarray, "day part"]]:
-    """A mean over part of a day would carry the daily cycle, so such days are left out."""
+    """The whole days, with their times. A mean over part of one would carry the daily cycle."""
     days, firsts, counts = np.unique(times // DAY, return_index=True, return_counts=True)
     whole = counts * step == DAY
     if not (whole.any() or may_be_none):

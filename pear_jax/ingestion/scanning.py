@@ -26,6 +26,7 @@ _MOST_KEPT = 100
 
 
 def times_or_zero(series: Series) -> Int[np.ndarray, "time"]:
+    """A series' times, or one zero if it states none."""
     return np.zeros(1, np.int64) if series.times is None else series.times
 
 
@@ -57,7 +58,7 @@ class Scan:
 
     @property
     def problems(self) -> list[str]:
-        """The first hundred at each level."""
+        """The first hundred problems at each level."""
         return [problem for scan in self._levels.values() for problem in scan.problems]
 
     @property
@@ -71,7 +72,7 @@ class Scan:
 
 
 class _LevelScan:
-    """Is given times in order, and holds the last two fields."""
+    """Checks one level's fields in the order of time, holding the last two."""
 
     def __init__(
         self, timeline: Timeline, level: float | None, cleaner: Cleaner, share: float
@@ -176,7 +177,8 @@ def _jumps(changes: Float[np.ndarray, "time 2"]) -> list[int]:
     found = (np.flatnonzero(jumping) + 1).tolist()
     # The first and the last time have one neighbour, which must itself be calm.
     for end, own, next_ in ((0, steps[0], steps[1]), (len(changes) - 1, steps[-1], steps[-2])):
-        found += [end] * bool(own > 2 * _JUMP * max(np.median(steps), next_))
+        if own > 2 * _JUMP * max(np.median(steps), next_):
+            found.append(end)
     return found
 
 

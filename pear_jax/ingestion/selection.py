@@ -31,6 +31,8 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Selection:
+    """A store's fields and static fields, and the series that they are read from."""
+
     fields: Fields
     statics: tuple[str, ...]
     series: Mapping[str, list[Series]]
@@ -41,6 +43,8 @@ class Selection:
         return self.series.get(source_channel((name, None), self.series)[0], [])
 
     def without(self, names: Collection[str]) -> "Selection":
+        """The selection without the variables `names`."""
+
         def kept(group: tuple[str, ...]) -> tuple[str, ...]:
             return tuple(name for name in group if name not in names)
 
@@ -65,7 +69,10 @@ def select(
     reading: Reading,
     windowing: Windowing | None = None,
 ) -> Selection:
-    """With `variables`, all of them or an error. Without, all that can be used, and a notice."""
+    """Choose a store's fields.
+
+    With `variables`, all of them or an error. Without, all that can be used, and a notice.
+    """
     holdings, strict = _Holdings(contents, ", or change --variables"), bool(variables)
     held = holdings.levels
     asked = [holdings.resolve(name) for name in variables or ()] or [(n, None) for n in held]
@@ -99,7 +106,7 @@ def select(
 def select_fields(
     contents: Contents, fields: Fields, reading: Reading, windowing: Windowing | None = None
 ) -> Selection:
-    """Exactly `fields`, as a model needs them. No message suggests choosing others."""
+    """Select exactly `fields`, as a model needs them. No message suggests choosing others."""
     holdings = _Holdings(contents, "")
     for name in fields.variables:
         found, level = holdings.resolve(name)
@@ -156,19 +163,19 @@ class _Holdings:
     def absent(self, wanted: str) -> InputError:
         known, sources = lookup(wanted), ", ".join(list(self._contents.formats)[:3])
         names = in_table_order(self.levels)[:20]
-        unlisted = any(name not in VARIABLES for name in self.levels)
+        rename = ""
+        if any(name not in VARIABLES for name in self.levels):
+            rename = f" If it is there under another name, pass --rename OLD={wanted}."
         return InputError(
             f"{sources} has no {known.name if known else wanted} (it has "
             f"{', '.join(names) or 'nothing usable'}).\n"
-            f"Add a file with that variable{self._other_fix}."
-            + f" If it is there under another name, pass --rename OLD={wanted}."
-            * unlisted
+            f"Add a file with that variable{self._other_fix}.{rename}"
         )
 
     def selection(
         self, fields: Fields, reading: Reading, windowing: Windowing, strict: bool
     ) -> Selection:
-        """If not `strict`, a variable whose windows cannot be made even is left out."""
+        """Gather the series of `fields`. Unless `strict`, those with uneven windows are dropped."""
         names = {source_channel(channel, self._series)[0] for channel in fields.channels}
         if HUMIDITY in names and HUMIDITY not in self._series:
             _log.info("specific_humidity is derived from relative_humidity and temperature.")

@@ -21,6 +21,7 @@ _log = logging.getLogger(__name__)
 
 
 def check_state_size(fields: Fields, grid: Grid) -> None:
+    """Refuse a state that is too large to hold in memory."""
     size = 4 * fields.size * grid.size
     if size > MAX_STATE_BYTES:
         raise InputError(
@@ -31,12 +32,13 @@ def check_state_size(fields: Fields, grid: Grid) -> None:
 
 
 def announce(selection: Selection, grid: Grid, times: int, parts: int, folder: Location) -> None:
-    """Each of the store's `times` is the mean of `parts` in the files."""
+    """Say how much will be downloaded and written. Each of the `times` is the mean of `parts`."""
     announce_download(selection, times * parts)
     announce_stores(selection.fields, {folder: (grid, times)})
 
 
 def announce_download(selection: Selection, times: int) -> None:
+    """Say how much will be downloaded, if anything."""
     points = sum(
         _points_read(group[0], selection.fields)
         for name, group in selection.series.items()
@@ -48,7 +50,10 @@ def announce_download(selection: Selection, times: int) -> None:
 
 
 def announce_stores(fields: Fields, stores: Mapping[Location, tuple[Grid, int]]) -> None:
-    """`stores` gives the grid and the number of times to be written in each folder."""
+    """Say how much will be written, and refuse what its disk cannot hold.
+
+    `stores` gives the grid and the number of times to be written in each folder.
+    """
     on_disk: Counter[int] = Counter()
     for folder, (grid, times) in stores.items():
         size = 4 * times * fields.size * grid.size
@@ -66,7 +71,7 @@ def announce_stores(fields: Fields, stores: Mapping[Location, tuple[Grid, int]])
 
 
 def _points_read(series: Series, fields: Fields) -> int:
-    """Levels that share a chunk with a wanted one are downloaded too."""
+    """The values downloaded for each time, with the levels that share a chunk with wanted ones."""
     together = series.levels_together
     wanted = {*fields.levels, *(split_level(name)[1] for name in fields.surface)}
     blocks = {at // together for at, level in enumerate(series.levels) if level in wanted}

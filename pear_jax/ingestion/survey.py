@@ -24,7 +24,7 @@ from pear_jax.ingestion.reading import Reading
 from pear_jax.ingestion.request import Request
 from pear_jax.ingestion.sampling import choose_times
 from pear_jax.ingestion.selection import Selection, select
-from pear_jax.ingestion.unlisted_variables import without_unusable_extras
+from pear_jax.ingestion.unlisted_variables import without_unusable_unlisted
 from pear_jax.ingestion.windows import Windowing, is_reworked, misfit
 from pear_jax.storage import Location
 
@@ -32,6 +32,8 @@ _log = logging.getLogger(__name__)
 
 
 class Survey:
+    """Indexes the sources, and settles the fields and times to read."""
+
     def __init__(
         self,
         request: Request,
@@ -41,7 +43,7 @@ class Survey:
         besides: Collection[Location],
         stack: ExitStack,
     ) -> None:
-        """`growing` are the stores to append to. A folder of sources may hold those `besides`."""
+        """Survey the sources. `growing` stores are appended to, and those `besides` ignored."""
         self._request, self._reading = request, reading
         kept = passed_through(growing[0].fields.variables if growing else ())
         self.contents = Contents(rename={**kept, **request.rename})
@@ -59,7 +61,7 @@ class Survey:
             sizes.check_state_size(selection.fields, grid)
         self.assembly = Assembly(selection, grids[0], request.method or "auto", reading, grids[1:])
         if not request.variables:
-            self.assembly.selection = without_unusable_extras(self.assembly, request.sampling)
+            self.assembly.selection = without_unusable_unlisted(self.assembly, request.sampling)
         self.times, self.parts = choose_times(self.assembly, request.sampling, settled)
         self._drop_unusable_optional_statics()
         step = usual_step(self.parts.ravel())

@@ -15,12 +15,13 @@ _MOST_NAMED = 5
 
 
 def uneven_steps(group: list[Series]) -> tuple[str, ...]:
+    """Sentences on the gaps in a variable's times, and on steps shorter than the usual one."""
     return _uneven_steps(all_times(group).tobytes(), group[0].calendar)
 
 
 @functools.lru_cache(maxsize=2)
 def _uneven_steps(content: bytes, calendar: str) -> tuple[str, ...]:
-    """Most variables have the same times."""
+    """`uneven_steps` of times given as bytes, cached because most variables have the same."""
     times = np.frombuffer(content, np.int64)
     steps, usual = np.diff(times), usual_step(times) or 0
     gaps, short = np.flatnonzero(steps > usual), np.flatnonzero(steps < usual)
@@ -54,7 +55,7 @@ def lacking_times(groups: Mapping[str, list[Series]]) -> Iterator[str]:
 
 
 def _times_by_level(group: list[Series]) -> Iterator[tuple[float | None, Int[np.ndarray, "time"]]]:
-    """Of levels that the same series have, only the first."""
+    """Each level with its times. Of levels that the same series have, only the first."""
     stacks, seen = dict.fromkeys(series.levels for series in group), set()
     for level in dict.fromkeys(level for stack in stacks for level in stack or [None]):
         having = frozenset(stack for stack in stacks if level in (stack or [None]))

@@ -30,7 +30,7 @@ class Timeline:
         self._distinct: dict[bytes, Int[np.ndarray, "time"]] = {}
 
     def times(self, level: float | None) -> Int[np.ndarray, "time"]:
-        """Levels that the same series have share one array."""
+        """The times that have `level`. Levels that the same series have share one array."""
         having = np.array([level in (one.levels or [None]) for one in self.group])
         if self._in_order and having.all():
             return self._times
@@ -79,6 +79,7 @@ def all_times(group: Iterable[Series]) -> Int[np.ndarray, "time"]:
 
 
 def common_calendar(group: list[Series]) -> str:
+    """The one calendar of the series, or an error if they differ."""
     examples = {one.calendar: one.source for one in group if one.times is not None}
     if len(examples) > 1:
         found = " and ".join(f"{source} ({calendar})" for calendar, source in examples.items())
@@ -87,7 +88,7 @@ def common_calendar(group: list[Series]) -> str:
 
 
 def time_of_undated(group: list[Series], stated: str | None, calendar: str) -> int:
-    """The user's word, or else the one time that all other fields have."""
+    """The time of fields that state none: the user's, or the one that all others have."""
     undated = [one for one in group if one.times is None]
     if not undated:
         return 0

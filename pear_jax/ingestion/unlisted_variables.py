@@ -12,8 +12,11 @@ from pear_jax.ingestion.sampling import Sampling, channel_times
 from pear_jax.ingestion.selection import Selection
 
 
-def without_unusable_extras(assembly: Assembly, sampling: Sampling) -> Selection:
-    """Each is tried at its first time. If nothing at all can be used, the first fault is raised."""
+def without_unusable_unlisted(assembly: Assembly, sampling: Sampling) -> Selection:
+    """The selection without the unlisted variables that cannot be read.
+
+    Each is tried at its first time. If nothing at all can be used, the first fault is raised.
+    """
     selection, held = assembly.selection, channel_times(assembly, sampling)
     main = next((times for (name, _), times in held.items() if table_variable(name)), None)
     held |= {(name, None): assembly.times_of(name, None) for name in selection.statics}
@@ -41,10 +44,11 @@ def without_unusable_extras(assembly: Assembly, sampling: Sampling) -> Selection
 
 
 def _other_times(times: np.ndarray, main: np.ndarray, calendar: str) -> str:
-    """A forecast's first time has no rain yet, so a shorter period often helps."""
+    """Say that a variable has other times, and offer a shorter period if that would keep it."""
     cause = "given at other times than the rest."
-    if not times.size or not np.array_equal(
-        main[(span := Period(*times[[0, -1]])).contains(main)], times
-    ):
+    if not times.size:
+        return cause
+    span = Period(*times[[0, -1]])
+    if not np.array_equal(main[span.contains(main)], times):
         return cause
     return f"{cause} Keep it with --period {span.format(calendar)}."

@@ -31,7 +31,7 @@ _log = logging.getLogger(__name__)
 
 
 class UnevenWindowsError(InputError):
-    pass
+    """A variable's windows of time cannot be brought to one length."""
 
 
 @dataclass(frozen=True)
@@ -107,23 +107,23 @@ def with_even_windows(
 
 
 def window_length(group: Iterable[Series]) -> int | None:
-    """In seconds, if all windows are as long, and shorter than a month."""
+    """The windows' length in seconds, if all are as long, and shorter than a month."""
     lengths = _lengths(group)
     return lengths[0] if len(lengths) == 1 and 0 < lengths[0] < _MONTH else None
 
 
 def is_reworked(group: Iterable[Series]) -> bool:
+    """Whether any series is computed from several of the given windows."""
     return any(isinstance(series.read, _Combination) for series in group)
 
 
 def describe_windows(group: Sequence[Series]) -> str | None:
-    """Such as `summed over 6h, 12h`. None for values at an instant."""
+    """The windows in words, such as `summed over 6h, 12h`. None for values at an instant."""
     statistic = next((one.statistic for one in group if one.statistic), None)
     if statistic is None:
         return None
     lengths = [format_duration(length) for length in _lengths(group) if length]
-    listed = ", ".join(lengths[:_MOST_NAMED] + ["..."] * (len(lengths) > _MOST_NAMED))
-    return f"{_WORDS[statistic]} over {listed or 'windows that are not stated'}"
+    return f"{_WORDS[statistic]} over {_first_few(lengths) or 'windows that are not stated'}"
 
 
 def inspect_windows(group: list[Series]) -> tuple[list[Series], list[str]]:
@@ -253,7 +253,7 @@ def _entries(series: Series) -> Iterator[_Entry]:
 
 
 def _dated_by_end(series: Series) -> Series:
-    """Some converters date a window by its middle."""
+    """The series dated by the ends of its windows, as some converters take the middle."""
     assert series.times is not None and series.windows is not None
     ends = series.windows[:, 1]
     steps = None if series.steps is None else series.steps + ends - series.times
@@ -322,6 +322,10 @@ def _named(entries: Sequence[_Entry]) -> str:
     first, *_ = ordered = sorted(entries, key=lambda entry: (entry.end, entry.start))
     origin = first.start if first.forecast is None else first.forecast
     spans = list(dict.fromkeys((entry.start - origin, entry.end - origin) for entry in ordered))
-    names = [f"{start / 3600:g}-{end / 3600:g}h" for start, end in spans[:_MOST_NAMED]]
-    names += ["..."] * (len(spans) > _MOST_NAMED)
-    return f"{', '.join(names)} from {format_time(origin, first.series.calendar)}"
+    names = [f"{start / 3600:g}-{end / 3600:g}h" for start, end in spans]
+    return f"{_first_few(names)} from {format_time(origin, first.series.calendar)}"
+
+
+def _first_few(names: list[str]) -> str:
+    listed = ", ".join(names[:_MOST_NAMED])
+    return f"{listed}, ..." if len(names) > _MOST_NAMED else listed

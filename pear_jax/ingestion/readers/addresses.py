@@ -15,7 +15,10 @@ _RECORDS = {".zmetadata": 2, "zarr.json": 3}
 
 
 def locate_source(source: PathLike, credentials: bool) -> Location:
-    """Credentials are looked up only where a bucket refuses, and serve only for a store or run."""
+    """The place of a source, to be read anonymously if that works.
+
+    Credentials are looked up only where a bucket refuses, and serve only for a store or run.
+    """
     place = locate(source, anonymous=not credentials)
     if not (isinstance(place, RemotePath) and place.in_bucket and place.anonymous):
         return place
@@ -40,6 +43,8 @@ def holds_store(place: Location) -> bool:
 
 @dataclass(frozen=True)
 class ZarrAddress:
+    """A Zarr folder on a server."""
+
     folder: RemotePath
     format: int
     hides_absence: bool
@@ -52,7 +57,7 @@ class ZarrAddress:
 
 
 def find_zarr(folder: RemotePath) -> ZarrAddress | None:
-    """None if `folder` has no consolidated metadata, nor the name and mark of a Zarr group."""
+    """The Zarr at `folder`, known by its consolidated metadata or by its name and mark, or None."""
     if "?" in folder.key:
         return None
     records = _RECORDS | ({".zgroup": 2} if folder.suffix == ".zarr" else {})

@@ -26,6 +26,7 @@ _Stack = dict[float | None, int]
 
 
 def is_anemoi(group: zarr.Group) -> bool:
+    """Whether a Zarr group is laid out as an Anemoi dataset."""
     if not {"variables", "name_to_index"} & set(group.attrs):
         return False
     data = group.get("data")
@@ -33,7 +34,10 @@ def is_anemoi(group: zarr.Group) -> bool:
 
 
 def open_anemoi(group: zarr.Group, remote: bool) -> xr.Dataset:
-    """The array is (time, variable, member, cell), with a step before the cell in trajectories."""
+    """Open an Anemoi dataset with a CF variable for each quantity.
+
+    The array is (time, variable, member, cell), with a step before the cell in trajectories.
+    """
     attrs: dict[str, Any] = dict(group.attrs)
     data = _array(group, "data")
     coordinates = _coordinates(group, trajectories=data.ndim == 5)
@@ -112,7 +116,7 @@ def _stacks(
 
 
 def _attributes(name: str, metadata: Mapping[str, Any]) -> dict[str, str]:
-    """Values are as ecCodes decodes them, so in SI units but for relative humidity."""
+    """A variable's CF attributes. Values are in SI units, but for relative humidity."""
     units = metadata.get("units") or ("%" if name == "r" else None)
     attrs = {"units": str(units)} if units else {}
     if metadata.get("process") in ("maximum", "minimum"):
@@ -124,7 +128,8 @@ class _Fields:
     """Reads the array by whole chunks, which all variables then share."""
 
     def __init__(self, data: zarr.Array, remote: bool) -> None:
-        dims = ("time", "variable", "number", *["step"] * (data.ndim == 5), "cell")
+        step = ("step",) if data.ndim == 5 else ()
+        dims = ("time", "variable", "number", *step, "cell")
         self._chunks = dict(zip(dims, data.chunks, strict=True))
         whole = xr.Variable(dims, _lazily(data), encoding={"preferred_chunks": self._chunks})
         self._sizes, times = {"step": 1, **whole.sizes}, ("time", *dims[3:-1])
@@ -140,7 +145,9 @@ class _Fields:
         chunks = self._chunks | {dims[3]: len(stack)}
         encoding = {SHARES_CHUNKS: True, NEVER_PADDED: True, "preferred_chunks": chunks}
         values = lazy_array(shape, np.float32, functools.partial(self._read, stack))
-        lacking = ["level"] * (not level) + ["step"] * ("step" not in self._chunks)
+        lacking = [] if level else ["level"]
+        if "step" not in self._chunks:
+            lacking.append("step")
         return xr.Variable(dims, values, attrs, encoding).isel(dict.fromkeys(lacking, 0))
 
     def _read(self, stack: list[int], window: Window) -> np.ndarray:

@@ -88,7 +88,7 @@ class Unpacker:
                     raise EOFError("its end is lacking")
 
     def _place(self, folder: Path, name: str, source: str) -> Path:
-        """Inside `folder`, wherever the name points."""
+        """A path inside `folder` for a member, wherever its name points."""
         self._members += 1
         if self._members > MAX_MEMBERS:
             raise _past_limit(source, f"has more than {MAX_MEMBERS:,} members")

@@ -70,7 +70,7 @@ class FieldReader:
         remote: bool = False,
         member_dims: tuple[Hashable, ...] = (),
     ) -> None:
-        """Along `member_dims`, which are among the `fixed`, a block spans its chunk too."""
+        """Choose the blocks. Along `member_dims`, among the `fixed`, they span a chunk too."""
         self._member = {dim: fixed[dim] for dim in member_dims}
         fixed = {dim: at for dim, at in fixed.items() if dim not in member_dims}
         self._blocks, self._variable, self._fixed, self._space = blocks, variable, fixed, space
@@ -106,7 +106,7 @@ class FieldReader:
     def read(
         self, times: Sequence[int] | Int[np.ndarray, "time"], time: int, level: int
     ) -> Float[np.ndarray, "point"]:
-        """`times[time]` counts through the time dimensions, flattened."""
+        """Read one field. `times[time]` counts through the time dimensions, flattened."""
         index = self._index(times[time], level)
         starts = {dim: at - at % self._lengths[dim] for dim, at in index.items()}
         values = self._block(starts)[tuple(index[dim] - starts[dim] for dim in index)].ravel()
@@ -174,5 +174,5 @@ class FieldReader:
 
 
 def _array(times: Sequence[int] | np.ndarray) -> np.ndarray:
-    """NumPy would walk through a range."""
+    """`times` as an array, made at once from a range, which NumPy would walk through."""
     return np.arange(times.start, times.stop) if isinstance(times, range) else np.asarray(times)

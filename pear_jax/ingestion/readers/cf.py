@@ -75,7 +75,10 @@ def add_dataset(
     file: DatasetFile | None = None,
     remote: bool = False,
 ) -> None:
-    """`dataset` is opened without decoding times. With its `file`, it need not stay open."""
+    """Add a series to `contents` for each global field of `dataset`.
+
+    `dataset` is opened without decoding times. With its `file`, it need not stay open.
+    """
     dataset = contents.annotate(dataset) if contents.annotate else dataset
     contents.simulated |= is_simulated(dataset)
     contents.daily_mean |= holds_daily_means(dataset.attrs)
@@ -215,7 +218,8 @@ def _positions(wanted: Bool[np.ndarray, "time"]) -> tuple[Any, range | Int[np.nd
     first, count = int(wanted.argmax()), int(np.count_nonzero(wanted))
     if wanted[first : first + count].all():
         return slice(first, first + count), range(first, first + count)
-    return (np.flatnonzero(wanted),) * 2
+    positions = np.flatnonzero(wanted)
+    return positions, positions
 
 
 def _text(variable: xr.Variable, attribute: str) -> str | None:

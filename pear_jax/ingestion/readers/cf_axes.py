@@ -66,7 +66,10 @@ def named(coordinates: Coordinates, *names: str) -> xr.Variable | None:
 
 
 def with_ncl_times(coordinates: Coordinates, attrs: Mapping[Hashable, Any]) -> Coordinates:
-    """NCL numbers its coordinates, and writes a single start or step as an attribute."""
+    """The coordinates, with NCL's start and step under the usual names.
+
+    NCL numbers its coordinates, and writes a single start or step as an attribute.
+    """
     found = dict(coordinates)
     if start := re.fullmatch(r"(\d\d)/(\d\d)/(\d{4}) \((.{5})\)", str(attrs.get("initial_time"))):
         found.setdefault("time", xr.Variable((), "{2}-{0}-{1}T{3}".format(*start.groups())))
@@ -79,6 +82,7 @@ def with_ncl_times(coordinates: Coordinates, attrs: Mapping[Hashable, Any]) -> C
 
 
 def find_times(coordinates: Coordinates) -> Times | None:
+    """A variable's valid times and forecast steps, or None if it states none."""
     dated = {key: v for key, v in coordinates.items() if _is_dated(v)}
     dated = dated or {k: v for k, v in coordinates.items() if k in _TIMES and _spells_dates(v)}
     if not dated:
@@ -111,7 +115,8 @@ def find_times(coordinates: Coordinates) -> Times | None:
     says_valid = time is dated.get("valid_time") or time.attrs.get("standard_name") == "time"
     says_valid |= start is not None and start is not time
     already_valid = says_valid and set(leads.squeeze().dims) <= set(time.dims)
-    valid = valid + leads * (not already_valid)
+    # Adding zeros spreads one variable over the other's dimensions.
+    valid = valid + (0 * leads if already_valid else leads)
     steps = (0 * valid + leads).values.ravel()
     return Times(valid.dims, valid.values.ravel(), calendar, steps)
 
@@ -153,7 +158,7 @@ def _decoded(time: xr.Variable) -> tuple[Int[np.ndarray, "*time"], str]:
 def _from_numbers(
     content: bytes, dtype: np.dtype, units: str, calendar: str
 ) -> tuple[Int[np.ndarray, "time"], str]:
-    """All variables of a file share the result. Unwritten slots at either end get `NO_TIME`."""
+    """Decode a time coordinate once for all variables. Unwritten ends get `NO_TIME`."""
     values = np.frombuffer(content, dtype)
     written = np.isfinite(values)
     if dtype.kind != "M" and dtype.itemsize > 2:
@@ -230,6 +235,7 @@ def find_height(coordinates: Coordinates) -> float | None:
 
 
 def find_members(coordinates: Coordinates) -> xr.Variable | None:
+    """The numbers of the ensemble's members, if there are any."""
     members = named(coordinates, *_MEMBERS)
     if members is None or members.ndim > 1:
         return None

@@ -24,6 +24,7 @@ _PROJECTED = ("projection_x_coordinate", "grid_longitude")
 
 
 def is_axis(name: Hashable, variable: xr.Variable, axis: str) -> bool:
+    """Whether a variable is the `latitude` or the `longitude`, by its name or attributes."""
     units = str(variable.attrs.get("units", "")).lower().replace("degrees", "degree")
     if variable.attrs.get("standard_name") in (*_PROJECTED, "grid_latitude"):
         return False
@@ -101,11 +102,8 @@ def _healpix_labels(dataset: xr.Dataset, name: Hashable) -> list[Mapping[str, An
 def _stated_order(dataset: xr.Dataset, name: Hashable) -> Order | None:
     for attrs in _healpix_labels(dataset, name):
         words = [str(attrs.get(key)).lower() for key in _ORDER_KEYS]
-        words.append(
-            {"true": "nest", "1": "nest", "false": "ring", "0": "ring"}.get(
-                str(attrs.get("nest")).lower(), ""
-            )
-        )
+        by_flag = {"true": "nest", "1": "nest", "false": "ring", "0": "ring"}
+        words.append(by_flag.get(str(attrs.get("nest")).lower(), ""))
         if {"nuniq", "zuniq", "unique"} & set(words):
             raise UnusableError(
                 "numbers its cells across resolutions.\nAsk for nested or ring order."

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -55,7 +55,7 @@ class Meaning(NamedTuple):
 
 
 def meanings(dataset: xr.Dataset, rename: Mapping[str, str]) -> dict[str, list[Meaning]]:
-    """For each variable. Derived ones inherit attributes, so a name outranks an attribute."""
+    """What each variable holds. Derived ones inherit attributes, so names outrank those."""
     variables = {str(key): dataset.variables[key] for key in dataset.data_vars}
     found: dict[str, list[Meaning]] = {}
     for name in variables.keys() & rename.keys():
@@ -84,7 +84,7 @@ def meanings(dataset: xr.Dataset, rename: Mapping[str, str]) -> dict[str, list[M
 def stored_name(
     own_name: str, meaning: Meaning, variable: xr.Variable, aloft: bool, height: float | None
 ) -> str:
-    """A name means a table variable only at the right kind of level."""
+    """A variable's name in a store. It is the table's only at the right kind of level."""
     name, known = meaning.name, meaning.known
     if known is None and name.lower() in VARIABLES:
         raise UnusableError(
@@ -133,7 +133,7 @@ def _by_table_name(name: str, variable: xr.Variable, height: float | None) -> Me
 
 def _by_provider_name(name: str, variable: xr.Variable, height: float | None) -> Meaning | None:
     clues = providers.clues_in_name(name, variable.attrs, height)
-    return next(filter(None, (_believed(name, variable, clue) for clue in clues)), None)
+    return _first_believed(name, variable, clues)
 
 
 def _by_standard_name(name: str, variable: xr.Variable, height: float | None) -> Meaning | None:
@@ -146,11 +146,18 @@ def _by_standard_name(name: str, variable: xr.Variable, height: float | None) ->
 def _by_attributes(name: str, variable: xr.Variable, height: float | None) -> Meaning | None:
     clues = providers.clues_in_attributes(name, variable.attrs, height)
     likely = (clue for clue in clues if not _describes_another(clue.variable, {"long_name": name}))
-    return next(filter(None, (_believed(name, variable, clue) for clue in likely)), None)
+    return _first_believed(name, variable, likely)
+
+
+def _first_believed(name: str, variable: xr.Variable, clues: Iterable[Clue]) -> Meaning | None:
+    for clue in clues:
+        if meaning := _believed(name, variable, clue):
+            return meaning
+    return None
 
 
 def _believed(name: str, variable: xr.Variable, clue: Clue) -> Meaning | None:
-    """A clue counts if the unit, the description and the kind of level all bear it out."""
+    """A clue's meaning, if the unit, the description and the kind of level all bear it out."""
     known, attrs = clue.variable, variable.attrs
     if not _has_unit_of(known, attrs) or _describes_another(known, attrs):
         return None
@@ -205,7 +212,7 @@ def _has_unit_of(known: Variable, attrs: Attributes) -> bool:
 
 
 def _is_statistic(attrs: Attributes) -> bool:
-    """A daily maximum has the standard name of the quantity itself."""
+    """Whether it is, say, a daily maximum, which has the standard name of the quantity itself."""
     over_members = _OVER_MEMBERS.search(str(attrs.get("cell_methods")))
     return bool(over_members) or statistic_of("", attrs) not in (None, "mean")
 
@@ -232,7 +239,7 @@ def _heights(
 
 
 def _with_other_heights(dataset: xr.Dataset, name: str, known: list[Meaning]) -> list[Meaning]:
-    """Beside the 10 m wind, that at 100 m passes through."""
+    """Add the variable's remaining heights, such as the wind at 100 m, under names of their own."""
     used = {meaning.fixed for meaning in known}
     heights = _heights(dataset, dataset.variables[name])
     return known + [Meaning(f"{name}_{h:g}m", fixed=at) for at, h in heights if at not in used]

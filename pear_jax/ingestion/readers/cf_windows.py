@@ -25,11 +25,12 @@ _METHODS: dict[Statistic, tuple[str, ...]] = {
 
 
 def statistic_of(name: str, attrs: Mapping[Hashable, Any]) -> Statistic | None:
-    """As CF, cfgrib, THREDDS or NCL state it. None for values at an instant."""
+    """What was taken over time, as CF, cfgrib, THREDDS or NCL state it. None for an instant."""
     words = _CELL_METHOD.findall(str(attrs.get("cell_methods")))
     words += [str(attrs[key]).lower() for key in _ATTRIBUTES if key in attrs]
     words += [method for method, _ in _NCL_SUFFIX.findall(name)]
-    words += ["sum"] * name.startswith(("APCP_", "ACPCP_", "NCPCP_"))  # wgrib2 states nothing.
+    if name.startswith(("APCP_", "ACPCP_", "NCPCP_")):  # wgrib2 states nothing.
+        words.append("sum")
     found = {kind for kind, starts in _METHODS.items() for w in words if w.startswith(starts)}
     return next((kind for kind in ("other", "sum", "mean") if kind in found), None)  # type: ignore[misc]
 
@@ -61,6 +62,6 @@ def find_windows(
 
 
 def _side(coordinate: xr.Variable, bounds: xr.Variable, side: int) -> xr.Variable:
-    """Bounds share their coordinate's unit and calendar, unless they state their own."""
+    """One side of a coordinate's bounds, in its unit and calendar unless they state their own."""
     values = bounds.transpose(*coordinate.dims, ...).values[..., side]
     return xr.Variable(coordinate.dims, values, coordinate.attrs | bounds.attrs)

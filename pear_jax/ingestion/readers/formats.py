@@ -23,11 +23,12 @@ _TAR_MARK = slice(257, 262)
 
 
 def is_zarr(path: Path) -> bool:
+    """Whether a folder has Zarr's metadata."""
     return any((path / name).is_file() for name in (".zgroup", ".zmetadata", "zarr.json"))
 
 
 def claims_to_be_data(path: Path) -> bool:
-    """By name or by content. A folder's notes and index files do neither."""
+    """Whether a file's name or content marks it as data, unlike a README or an index file."""
     if path.is_dir() or path.suffix.lower().startswith((".nc", ".gr", ".zarr")):
         return True
     return _signature(_start(path)) is not None or archive_kind(path) is not None
@@ -47,6 +48,7 @@ def file_holding(path: Path) -> Path:
 
 
 def format_of(path: Path) -> str:
+    """The name of a file's format, or an error that says what else it is."""
     if path.is_dir():
         return "Zarr 3" if (path / "zarr.json").is_file() else "Zarr 2"
     start = _start(path)
@@ -82,11 +84,12 @@ def _signature(start: bytes) -> str | None:
 
 
 def truncated(path: Path | str, evidence: object) -> InputError:
+    """The error for a file that is cut short or damaged."""
     return InputError(f"{path} is truncated or damaged ({evidence}).\nDownload it again.")
 
 
 def _check_classic_length(path: Path, version: int) -> None:
-    """The NetCDF library reads zeros past the end of a classic file, and says nothing."""
+    """Refuse a classic file that is cut short, of which NetCDF would read zeros in silence."""
     try:
         with netCDF4.Dataset(path) as file:
             needed = sum(v.size * v.dtype.itemsize for v in file.variables.values())

@@ -56,6 +56,7 @@ class _Kind(NamedTuple):
 
 
 def add_grib(contents: Contents, path: Path, source: str) -> None:
+    """Add the messages of a GRIB file to `contents`, as series."""
     found: dict[_Kind, list[tuple[int, int, int, Address]]] = defaultdict(list)
     grids: dict[str, Layout] = {}
     unusable, place = {}, str(path.absolute())
@@ -188,22 +189,18 @@ def _window(handle: int) -> int:
 
 
 def _statistic(handle: int) -> str | None:
-    """A maximum or an ensemble's spread keeps the short name of the quantity itself."""
+    """Which statistic a field is, as a maximum or a spread keeps the quantity's short name."""
     if not (over_time := key(handle, "stepType")).startswith(("instant", "avg")):
         return over_time
-    spread = key(handle, "marsType") == "es" or key(handle, "derivedForecast", int) not in (
-        None,
-        0,
-        1,
-        6,
-    )
+    member_or_mean = key(handle, "derivedForecast", int) in (None, 0, 1, 6)
+    spread = key(handle, "marsType") == "es" or not member_or_mean
     if key(handle, "probabilityType") is not None:
         return "probability"
     return "spread" if spread else None
 
 
 def _pressure(handle: int) -> float | None:
-    """In hPa. GRIB 2 holds pascals, and the `level` key drops their fraction of a hectopascal."""
+    """A level in hPa. GRIB 2 holds pascals, and the `level` key drops fractions of a hPa."""
     value, scale = (
         key(handle, f"{part}OfFirstFixedSurface", int) for part in ("scaledValue", "scaleFactor")
     )
@@ -240,7 +237,7 @@ def _layout(handle: int) -> Layout:
 
 
 def _regular_layout(handle: int) -> Layout:
-    """From the corners and the scanning flags, which ecCodes' own iterators follow only in part."""
+    """The layout by the corners and scanning flags, which ecCodes follows only in part."""
     rows, columns = key(handle, "Nj", int), key(handle, "Ni", int)
     north, east = (
         [key(handle, f"{axis}Of{end}GridPointInDegrees", float) for end in ("First", "Last")]
@@ -252,7 +249,9 @@ def _regular_layout(handle: int) -> Layout:
         first, last = (np.abs(exact - end).argmin() for end in north)
         latitudes = exact[np.linspace(first, last, rows).round().astype(int)]
     direction = -1 if key(handle, "iScansNegatively") else 1
-    span = (direction * (east[1] - east[0])) % 360 or 360 * (columns > 1)
+    span = (direction * (east[1] - east[0])) % 360
+    if not span and columns > 1:  # The last column repeats the first.
+        span = 360
     layout = layouts.axes_layout(latitudes, east[0] + direction * np.linspace(0, span, columns))
     if not key(handle, "jPointsAreConsecutive"):
         return layout

@@ -17,6 +17,8 @@ _MISSING = 3e38
 
 
 class Address(NamedTuple):
+    """Where a field lies: its message's bytes, and its number within the message."""
+
     offset: int
     length: int
     field: int
@@ -47,6 +49,7 @@ def scan(path: Path) -> Iterator[tuple[Address, int]]:
 
 
 def read_values(path: Path, address: Address) -> Float[np.ndarray, "point"]:
+    """Decode one field, with NaN where it is missing."""
     with path.open("rb") as file:
         file.seek(address.offset)
         message = list(_single_fields(file.read(address.length)))[address.field]
@@ -63,6 +66,7 @@ def read_values(path: Path, address: Address) -> Float[np.ndarray, "point"]:
 
 
 def key(handle: int, name: str, kind: type | None = None) -> Any:
+    """The value of an ecCodes key, or None if the message lacks it."""
     return eccodes.codes_get(handle, name, kind) if eccodes.codes_is_defined(handle, name) else None
 
 
@@ -76,7 +80,10 @@ def _opened(message: bytes) -> Iterator[int]:
 
 
 def _single_fields(message: bytes) -> Iterator[bytes]:
-    """GRIB 2 may repeat its later sections, as NCEP does for u and v; ecCodes sees the first."""
+    """Split a message into one for each field.
+
+    GRIB 2 may repeat its later sections, as NCEP does for u and v; ecCodes sees the first.
+    """
     if message[7] != 2:
         yield message
         return

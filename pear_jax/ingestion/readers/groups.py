@@ -37,7 +37,10 @@ _filtering = threading.Lock()
 
 
 def open_netcdf(path: str) -> Groups:
-    """Chunks are read whole and once, so HDF5's cache of them would only cost gigabytes."""
+    """Open all groups of a NetCDF or HDF5 file.
+
+    Chunks are read whole and once, so HDF5's cache of them would only cost gigabytes.
+    """
     usual = netCDF4.get_chunk_cache()
     netCDF4.set_chunk_cache(_HDF5_CACHE_BYTES)
     try:
@@ -48,7 +51,10 @@ def open_netcdf(path: str) -> Groups:
 
 
 def open_zarr(store: Any, zarr_format: Any = None, listable: bool = True) -> Groups:
-    """A store that is not `listable` must say what it holds, or have Anemoi's fixed names."""
+    """Open all groups of a Zarr store.
+
+    A store that is not `listable` must say what it holds, or have Anemoi's fixed names.
+    """
     with _quietly():
         place = Path(store) if isinstance(store, str) else store
         root = zarr.open_group(place, mode="r", zarr_format=zarr_format)
@@ -156,7 +162,7 @@ def _is_nameless(variable: xr.Variable) -> bool:
 
 
 def _on_dims_of(dataset: xr.Dataset, variable: xr.Variable) -> xr.Variable | None:
-    """None if it lies along others. A nameless dimension is matched by its size alone."""
+    """`variable` on the dataset's dimensions, or None. Nameless ones are matched by size."""
     dims = []
     for dim, size in variable.sizes.items():
         fitting = [

@@ -23,7 +23,10 @@ _ROUNDING_SHARE, _ROUNDING_DEGREES = 0.45, 0.5
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """Equal coordinates give the same object, so that files share one regridding matrix."""
+    """Where a file's values lie on a grid.
+
+    Equal coordinates give the same object, so that files share one regridding matrix.
+    """
 
     grid: RowGrid | HealpixGrid
     points: Int[np.ndarray, "cell"]
@@ -40,10 +43,11 @@ _POINTS: weakref.WeakValueDictionary[bytes, np.ndarray] = weakref.WeakValueDicti
 
 
 class UnusableError(InputError):
-    """The message continues a sentence that starts with the variable's name."""
+    """A variable cannot be used. The message continues a sentence that starts with its name."""
 
 
 def check_size(points: int) -> None:
+    """Refuse a field with too many points."""
     if points > MAX_POINTS:
         raise UnusableError(
             f"has {points:,} points per field, past the limit of {MAX_POINTS:,}.\n"
@@ -54,7 +58,7 @@ def check_size(points: int) -> None:
 def axes_layout(
     latitudes: Float[np.ndarray, "row"], longitudes: Float[np.ndarray, "column"]
 ) -> Layout:
-    """For fields stored row by row."""
+    """The layout of fields that are stored row by row."""
     return _axes_layout(*(np.asarray(axis, float).tobytes() for axis in (latitudes, longitudes)))
 
 
@@ -74,7 +78,7 @@ def _axes_layout(latitude_bytes: bytes, longitude_bytes: bytes) -> Layout:
 def points_layout(
     latitudes: Float[np.ndarray, "point"], longitudes: Float[np.ndarray, "point"]
 ) -> Layout:
-    """For fields that list a latitude and a longitude for every value."""
+    """The layout of fields that list a latitude and a longitude for every value."""
     return _points_layout(*(np.asarray(axis, float).tobytes() for axis in (latitudes, longitudes)))
 
 
@@ -105,6 +109,7 @@ def _points_layout(latitude_bytes: bytes, longitude_bytes: bytes) -> Layout:
 
 
 def healpix_grid(cells: int) -> HealpixGrid | None:
+    """The HEALPix grid with so many cells, if there is one."""
     nside = math.isqrt(cells // 12)
     return (
         HealpixGrid(nside) if cells and cells == 12 * nside**2 and nside.bit_count() == 1 else None
@@ -113,11 +118,12 @@ def healpix_grid(cells: int) -> HealpixGrid | None:
 
 @functools.lru_cache(maxsize=8)
 def healpix_layout(grid: HealpixGrid, order: Order) -> Layout:
+    """The layout of a whole HEALPix grid in either order."""
     return Layout(grid, grid.ring_index if order == Order.RING else np.arange(grid.size), grid.size)
 
 
 def _as_healpix(latitudes: np.ndarray, longitudes: np.ndarray) -> Layout | None:
-    """Cell centres state the order as surely as a label does."""
+    """The HEALPix layout with these cell centres, which state the order as surely as a label."""
     grid = healpix_grid(latitudes.size)
     for layout in (healpix_layout(grid, order) for order in Order if grid):
         north = latitudes[layout.points] - layout.grid.cell_latitudes
@@ -168,7 +174,7 @@ def _rounding(spacing: float) -> float:
 
 
 def _reaches_poles(ascending: np.ndarray) -> bool:
-    """A grid may stop one row short of each pole, and may have no hole."""
+    """Whether the rows cover the globe. They may stop one row short of each pole."""
     spacings = np.diff(ascending)
     if not spacings.size or not spacings.min() > 0:
         return False

@@ -11,7 +11,10 @@ Window = tuple[slice, ...]
 
 
 def lazy_array(shape: tuple[int, ...], dtype: Any, read: Callable[[Window], np.ndarray]) -> Any:
-    """`read` is given one slice for each dimension, with its start, stop and step filled in."""
+    """An array for xarray that calls `read` for the values that are asked for.
+
+    `read` is given one slice for each dimension, with its start, stop and step filled in.
+    """
     return indexing.LazilyIndexedArray(_Computed(shape, np.dtype(dtype), read))
 
 

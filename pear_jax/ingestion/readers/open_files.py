@@ -26,6 +26,8 @@ _MOST_OPEN = {False: 16, True: 256}
 
 @dataclass
 class OpenDataset:
+    """An open file's groups, and the readers of its variables."""
+
     groups: Groups
     readers: dict[Hashable, Any] = field(default_factory=dict)
 
@@ -36,7 +38,7 @@ class OpenDataset:
 
 @dataclass(frozen=True, slots=True)
 class DatasetFile:
-    """`opener(place)` gives its groups. Both must be picklable."""
+    """A file whose groups `opener(place)` gives. Both must be picklable."""
 
     opener: Callable[[Any], Groups]
     place: Any
@@ -46,7 +48,7 @@ class DatasetFile:
 
     @contextmanager
     def opened(self, groups: Groups | None = None) -> Iterator[OpenDataset]:
-        """The few files last used stay open. A caller that has opened it already passes it."""
+        """Open the file, or take the `groups` that a caller has. The last few stay open."""
         recent = _open[self.thread_safe]
         with nullcontext() if self.thread_safe else ONE_THREAD:
             with _changing[self.thread_safe]:

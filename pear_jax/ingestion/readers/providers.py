@@ -114,7 +114,10 @@ def clues_in_attributes(name: str, attrs: Attributes, height: float | None) -> I
     for key in _NAMING_ATTRIBUTES:
         if key in attrs:
             yield from clues_in_name(str(attrs[key]), attrs, height)
-    for key in ("GRIB_paramId", "paramId", *["code"] * (str(attrs.get("table")) == "128")):
+    keys = ["GRIB_paramId", "paramId"]
+    if str(attrs.get("table")) == "128":
+        keys.append("code")
+    for key in keys:
         code = str(attrs.get(key))
         if code.isdecimal() and (variable := lookup(_ECMWF_CODES.get(int(code), ""))):
             yield Clue(variable)

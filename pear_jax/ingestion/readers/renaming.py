@@ -20,6 +20,7 @@ def renamed(old: str, new: str) -> tuple[str, Variable | None, float | None]:
 
 
 def check_names(rename: Mapping[str, str]) -> None:
+    """Refuse a new name that a variable cannot have in a store."""
     for old, new in rename.items():
         storable = re.fullmatch(r"\w[\w.+-]*", new) and new not in _COORDINATES
         if not (storable or lookup_at_level(new)):
@@ -30,7 +31,7 @@ def check_names(rename: Mapping[str, str]) -> None:
 
 
 def check_found(contents: Contents, rename: Mapping[str, str]) -> None:
-    """A misspelt name would leave its variable as it is."""
+    """Refuse to rename a variable that the files lack, as a misspelt name would do nothing."""
     held = dict.fromkeys(one.own_name for one in contents.variables)
     for old in rename:
         if old not in held:

@@ -63,6 +63,7 @@ class Series:
     """The start and end of each time's window, if the file states them."""
 
     def subset(self, positions: Int[np.ndarray, "time"]) -> "Series":
+        """The series at some of its times."""
         return replace(
             self,
             read=functools.partial(_read_at, self.read, positions),
@@ -98,6 +99,8 @@ class Unusable:
 
 @dataclass
 class Contents:
+    """All that the readers have found in the sources."""
+
     series: list[Series] = field(default_factory=list)
     unusable: list[Unusable] = field(default_factory=list)
     formats: dict[str, str] = field(default_factory=dict)
@@ -128,6 +131,7 @@ class Contents:
     """For the readers: whether every member will be read, so that those of a chunk are kept."""
 
     def skip(self, what: str, reason: str) -> None:
+        """Note something that was passed over, and why."""
         self.skipped.setdefault(reason, {})[what] = None
 
 

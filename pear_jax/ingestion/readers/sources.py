@@ -57,6 +57,7 @@ def open_sources(
 
 
 def list_sources(sources: Sequence[PathLike], besides: Collection[Location] = ()) -> Named:
+    """Expand folders and globs into files, leaving out the places `besides`."""
     named = dict(item for source in sources for item in _expand(str(source)))
     return {
         source: explicit
@@ -68,6 +69,7 @@ def list_sources(sources: Sequence[PathLike], besides: Collection[Location] = ()
 def add_sources(
     contents: Contents, named: Named, order: Order | None, stack: ExitStack, credentials: bool
 ) -> None:
+    """Index the `named` sources into `contents`. Downloads last as long as `stack`."""
     stack.callback(forget_blocks)
     addresses, cleanup = list(filter(is_url, named)), stack.enter_context(ExitStack())
     stack.callback(close_files, contents.index_id)
@@ -86,6 +88,7 @@ def add_sources(
 
 
 def check_has_fields(contents: Contents, sources: Sequence[PathLike]) -> None:
+    """Refuse sources that hold no field on a grid."""
     if not (contents.series or contents.unusable):
         skipped = "".join(f" Skipped {line}" for line in skipped_lines(contents))
         raise InputError(
@@ -179,7 +182,7 @@ class _Indexer:
         unpacker: Unpacker | None = None,
         depth: int = 0,
     ) -> str | None:
-        """The format, or None if it is skipped."""
+        """Add a file or a Zarr folder, and return its format, or None if it is skipped."""
         if not (explicit or claims_to_be_data(path)):
             self._contents.skip(source, "it is not GRIB, NetCDF or Zarr.")
             return None
@@ -265,7 +268,7 @@ class _Indexer:
 
 
 def _fetch(source: str, folder: Path, credentials: bool) -> _Fetched:
-    """Zarr is opened, to be streamed. Other formats are downloaded whole, into `folder`."""
+    """Open a Zarr address to be streamed, or download any other into `folder`."""
     try:
         place = locate_source(source, credentials)
         assert isinstance(place, RemotePath)
@@ -305,4 +308,5 @@ def _open_address(address: ZarrAddress) -> Groups:
 
 
 def as_list(sources: PathLike | Sequence[PathLike]) -> list[PathLike]:
+    """One source or several, as a list."""
     return [sources] if isinstance(sources, str | os.PathLike | RemotePath) else list(sources)

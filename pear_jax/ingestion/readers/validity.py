@@ -9,7 +9,7 @@ import xarray as xr
 
 @dataclass(frozen=True)
 class Validity:
-    """In decoded values."""
+    """The range of a variable's valid values, and its marks of gaps, both as decoded."""
 
     bounds: tuple[float, float] | None
     marks: tuple[float, ...]
@@ -25,6 +25,7 @@ class Validity:
         return bool(near and (values == first).all())
 
     def masked(self, values: np.ndarray) -> np.ndarray:
+        """`values` with NaN for the invalid ones."""
         if self.is_unwritten(values):
             return np.full(values.shape, np.nan)
         for mark in self.marks:
@@ -53,7 +54,7 @@ def _default_fill(variable: xr.Variable) -> float | None:
 
 
 def _bounds(variable: xr.Variable) -> tuple[float, float] | None:
-    """Whole bounds are packed."""
+    """The stated range of valid values, decoded. Bounds given as integers count as packed."""
     attrs = variable.attrs
     try:
         bounds = np.ravel(

@@ -42,7 +42,8 @@ class FilledGroup(ZarrStore):
             try:
                 variable = self.open_store_variable(name)
             except KeyError:
-                self.unnamed += [name] * (array.ndim > 1)
+                if array.ndim > 1:
+                    self.unnamed.append(name)
                 continue
             numeric = array.dtype.kind in "iuf"
             variables[name] = self._mended(name, array, variable) if numeric else variable
@@ -101,7 +102,10 @@ def _may_be_a_value(name: str, array: zarr.Array, coordinate: bool) -> bool:
 
 
 def _read_integers(array: zarr.Array, unsigned: str | None, window: Window) -> np.ndarray:
-    """As floats. Any integer may be data, so only a whole chunk of the fill value is unwritten."""
+    """Read integers as floats, with NaN for unwritten chunks.
+
+    Any integer may be data, so only a whole chunk of the fill value counts as unwritten.
+    """
     stored = np.asarray(array[window])
     unwritten = stored == array.fill_value
     for axis, (at, chunk) in enumerate(zip(window, array.chunks, strict=True)):

@@ -21,6 +21,7 @@ _log = logging.getLogger(__name__)
 
 @contextmanager
 def connected(scheduler: str) -> Iterator["Cluster"]:
+    """The Dask cluster at `scheduler`, for the length of the block."""
     try:
         from distributed import Client
     except ImportError:
@@ -43,11 +44,13 @@ def connected(scheduler: str) -> Iterator["Cluster"]:
 
 
 class Cluster:
+    """A connection to a Dask scheduler."""
+
     def __init__(self, client: Any, address: str) -> None:
         self._client, self._address, self._patience = client, address, _PATIENCE_SECONDS
 
     def run(self, job: Job, tasks: Iterable[Task], most_ahead: int) -> Iterator[list[Outcome]]:
-        """The scheduler gives a lost worker's tasks to another."""
+        """Yield each task's outcomes in order. A lost worker's tasks go to another."""
         client, pending = self._client, deque[tuple[Any, Callable[[], Any]]]()
         try:
             if not client.nthreads():
@@ -74,7 +77,7 @@ class Cluster:
             ) from error
 
     def _result(self, future: Any, submit: Callable[[], Any]) -> list[Outcome]:
-        """Times are stored in order, so one task that is stuck would hold up all."""
+        """Wait for a task, and send it again if it is stuck, as it would hold up all later ones."""
         while True:
             try:
                 return future.result(timeout=self._patience)

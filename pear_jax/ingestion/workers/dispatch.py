@@ -1,6 +1,7 @@
 """Choosing how many pieces are worked on at once, and where."""
 
 import itertools
+import math
 import os
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing
@@ -25,6 +26,8 @@ _PROCESS_BYTES = 2**29
 
 @dataclass(frozen=True)
 class Workers:
+    """Who works on an ingest's pieces: this process, further ones, or a cluster."""
+
     count: int | None = 1
     """The most processes to use; None for one on each core."""
     cluster: Cluster | None = None
@@ -51,7 +54,7 @@ class Workers:
         memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2
         downloads = min(max(min(memory // 2, _DOWNLOAD_BYTES) // working, 1), _MOST_DOWNLOADS)
         if self.cluster:
-            together = -(-downloads // _DOWNLOADS_PER_CLUSTER_TASK) if job.remote else None
+            together = math.ceil(downloads / _DOWNLOADS_PER_CLUSTER_TASK) if job.remote else None
             most_ahead = max(memory // (waiting * (together or 1)), 1)
             yield from self.cluster.run(job, _tasks(pieces, together), most_ahead)
             return
@@ -68,13 +71,14 @@ class Workers:
 
 
 def _tasks(pieces: Iterable[tuple[Track, Piece]], together: int | None) -> Iterator[Task]:
-    """So many pieces to a task, or else enough to outweigh the cost of sending it."""
+    """Group pieces into tasks: `together` in each, or else enough to be worth sending."""
     task: Task = []
     share = 0.0
     for track, piece in pieces:
         task.append(piece)
         share += max(track.seconds_of(piece) / _TASK_SECONDS, track.result_bytes / _TASK_BYTES)
-        if len(task) == together if together else share >= 1:
+        full = len(task) == together if together else share >= 1
+        if full:
             yield task
             task, share = [], 0.0
     if task:
@@ -82,5 +86,5 @@ def _tasks(pieces: Iterable[tuple[Track, Piece]], together: int | None) -> Itera
 
 
 def _cores() -> int:
-    """Those that this process may use, as under Slurm or `taskset`."""
+    """How many cores this process may use, as under Slurm or `taskset`."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

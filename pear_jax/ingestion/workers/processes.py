@@ -23,7 +23,10 @@ from pear_jax.storage import in_order
 
 
 def run_in_processes(job: Job, tasks: Iterable[Task], processes: int) -> Iterator[list[Outcome]]:
-    """This process is one of the `processes`. It starts at once, and the rest join when ready."""
+    """Yield each task's outcomes in order, from `processes` of which this is one.
+
+    It starts at once, and the rest join when ready.
+    """
     idle: SimpleQueue[Callable[[Task], list[Outcome]]] = SimpleQueue()
     idle.put(job.run)
     if job.remote:
@@ -109,7 +112,7 @@ def _serve(connection: Connection) -> None:
 
 
 def _exit_with_parent() -> None:
-    """The system closes the parent's end of our input however it ends."""
+    """End this worker when its input closes, which it does however the parent ends."""
     os.read(sys.stdin.fileno(), 1)
     os._exit(0)
 

@@ -27,6 +27,7 @@ class Job:
     """Whether a task's pieces wait for a server, and so are worked on side by side."""
 
     def run(self, task: Task) -> list[Outcome]:
+        """Work on each piece of a task."""
         if self.remote and len(task) > 1:
             return list(in_order(self._attempt, task, len(task)))
         return [self._attempt(piece) for piece in task]
@@ -38,6 +39,7 @@ class Job:
         return packed.getvalue()
 
     def run_packed(self, task: bytes) -> list[Outcome]:
+        """`run`, on what `pack` made."""
         return self.run(_Unpacker(io.BytesIO(task), self.layouts).load())
 
     @functools.cached_property
