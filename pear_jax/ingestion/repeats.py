@@ -24,6 +24,7 @@ def check_agreement(
 
 
 def given_twice(one: Series, other: Series, where: str, fault: str) -> InputError:
+    """The error for a field that two series both give."""
     places = dict.fromkeys(f"in {series.source} as {series.own_name}" for series in (one, other))
     steps = {int(step) for s in (one, other) if s.steps is not None for step in s.steps}
     if len(steps) > 1:
@@ -36,5 +37,6 @@ def given_twice(one: Series, other: Series, where: str, fault: str) -> InputErro
 
 
 def difference_beyond_rounding(first: np.ndarray, second: np.ndarray) -> float | None:
+    """The largest difference between two fields, or None if packing may explain it."""
     gap = float(np.abs(first - second).max())
     return gap if gap > _AGREEMENT * np.ptp(first) + 1e-6 * np.abs(first).max() else None
