@@ -3,7 +3,7 @@
 import dataclasses
 import json
 import logging
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +14,7 @@ from pear_jax.data.units import Unit, find_unit
 from pear_jax.errors import InputError
 from pear_jax.grids.regrid import regridder
 from pear_jax.models.channels import stack_channels
-from pear_jax.models.hybrid import corrector_signature
+from pear_jax.models.hybrid import Hybrid, corrector_signature
 from pear_jax.runs.ancestry import descended_from
 from pear_jax.runs.run import Run
 from pear_jax.runs.settings import flatten, to_settings
@@ -109,7 +109,8 @@ def _check_added_inputs(run: Run, parent: Run) -> None:
     before = assemble(template, parent.checkpoints.read_weights("latest"))
     after = _inherited(parent, run.abstract_model(), run)
     if run.config.model.task == "hybrid":
-        before, after, signature = before.corrector, after.corrector, corrector_signature(signature)
+        before, after = cast(Hybrid, before).corrector, cast(Hybrid, after).corrector
+        signature = corrector_signature(signature)
 
     random, cells = np.random.default_rng(0), signature.grid.size
     surface = random.standard_normal((1, signature.surface_in, cells), np.float32)
