@@ -35,12 +35,12 @@ def requested_backend() -> str:
 
 @contextmanager
 def pallas_only_for(kinds: Container) -> Iterator[None]:
-    """On a GPU or TPU, let `auto` take Pallas for these kinds of window, and hold no trials."""
+    """On a GPU or TPU, let `auto` take Pallas for these kinds of call, and hold no trials."""
     with _vetted(kinds):
         yield
 
 
-def vetted_windows() -> Container | None:
+def vetted_kinds() -> Container | None:
     """What `pallas_only_for` was given, if it applies."""
     return _vetted.value
 
@@ -59,7 +59,7 @@ def tracing_for_cpu() -> bool:
 def active_backend() -> str:
     """What the request comes to on this machine: "cpu", "einsum" or "pallas".
 
-    Under `auto`, "pallas" still leaves to einsum each kind of window that fails its trial.
+    Under `auto`, "pallas" still leaves to einsum each kind of call that fails its trial.
     """
     requested = requested_backend()
     if requested != "auto":

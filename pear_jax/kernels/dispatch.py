@@ -1,14 +1,16 @@
 """Each operation's one entry point, which picks the back end that suits its operands."""
 
 from collections.abc import Callable
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
+from jax.experimental.layout import Layout, with_layout_constraint
 from jaxtyping import Array, Float, Int
 
 from pear_jax.errors import InputError
 from pear_jax.kernels import plain
-from pear_jax.kernels.backends import active_backend
+from pear_jax.kernels.backends import active_backend, target_device
 from pear_jax.kernels.convolution import Images, Kernel, ordered_convolution, plain_convolution
 from pear_jax.kernels.cpu import calls
 from pear_jax.kernels.einsum import einsum_attention
@@ -43,9 +45,11 @@ def window_attention(
     if width % 4 == 0 and fused_on_cpu(qkv, bias, labels):
         return calls.attention(qkv, bias, labels).astype(qkv.dtype)
     if active_backend() == "pallas" and _suit_kernels(qkv, bias, labels):
-        from pear_jax.kernels import pallas, trial  # Importing Pallas takes a while.
+        from pear_jax.kernels import kinds, pallas, trial  # Importing Pallas takes a while.
 
-        if trial.takes_pallas(trial.WindowKind.of(qkv, bias, labels)):
+        if tokens <= pallas.MOST_TOKENS and trial.takes_pallas(
+            kinds.WindowKind.of(qkv, bias, labels)
+        ):
             return pallas.pallas_attention(qkv, bias, labels)
     return einsum_attention(qkv, bias, labels)
 
@@ -74,6 +78,8 @@ def mlp(
         and _suits_layer(expand.shape[-1], contract, contract_bias)
         and fused_on_cpu(x, *weights)
     )
+    if kernel := _fused_on_tpu("mlp", x, weights):
+        return _on_rows(kernel, x, *weights)
     return _on_rows(calls.mlp if fused else _unfused(plain.mlp), x, *weights)
 
 
@@ -81,16 +87,52 @@ def layer_norm(
     x: Float[Array, "*batch c"], scale: Float[Array, "c"], bias: Float[Array, "c"], epsilon: float
 ) -> Float[Array, "*batch c"]:
     """Standardise the last axis in float32, then scale and shift it."""
+    if x.shape[-1:] == scale.shape == bias.shape and (
+        kernel := _fused_on_tpu("layer_norm", x, (scale, bias), epsilon)
+    ):
+        return _on_rows(kernel, x, scale, bias)
     suits = x.shape[-1:] == scale.shape == bias.shape and x.shape[-1] % LANES == 0
     fused = suits and fused_on_cpu(x, scale, bias)
     norm = calls.layer_norm if fused else _unfused(plain.layer_norm)
     return _on_rows(lambda x, a, b: norm(x, a, b, jnp.float32(epsilon)), x, scale, bias)
 
 
+def in_kernel_layout(x: Float[Array, "*batch c"]) -> Float[Array, "*batch c"]:
+    """x itself. Beside a TPU's kernels it is kept in their order, with tokens along the lanes.
+
+    Left alone, XLA gives a residual stream the padded order of a gather or a reshape nearby.
+    """
+    if active_backend() != "pallas" or not target_device().startswith("TPU") or not _is_whole(x):
+        return x
+    return _tokens_along_lanes(x)
+
+
+@jax.jit  # Outside a program, the constraint would hand the caller an array in that order.
+def _tokens_along_lanes(x: Array) -> Array:
+    rows = with_layout_constraint(x.reshape(-1, x.shape[-1]), Layout(major_to_minor=(1, 0)))
+    return rows.reshape(x.shape)
+
+
 def convolve(x: Images, kernel: Kernel) -> Images:
     """Convolve without padding. A kernel with fewer inputs than x works on groups of channels."""
     ordered = kernel.shape[2] == x.shape[-1] and fused_on_cpu(x, kernel)
     return (ordered_convolution if ordered else plain_convolution)(x, kernel)
+
+
+def _fused_on_tpu(
+    operation: Literal["mlp", "layer_norm"], x: Array, weights: tuple, epsilon: float = 0.0
+) -> Callable[..., Array] | None:
+    """The Pallas kernel, if it is to be used. A CPU interprets it, and GPUs have none."""
+    if active_backend() != "pallas" or not target_device().startswith(("TPU", "cpu")):
+        return None
+    from pear_jax.kernels import kinds, pallas_dense, trial
+
+    static = isinstance(epsilon, float)
+    if not (static and pallas_dense.suits(x, *weights) and _suit_kernels(x, *weights)):
+        return None
+    shapes = tuple(weight.shape for weight in weights)
+    kind = kinds.DenseKind(operation, shapes, jnp.result_type(x, *weights), epsilon)
+    return kind.kernel if trial.takes_pallas(kind) else None
 
 
 def _unfused(definition: Callable[..., Array]) -> Callable[..., Array]:

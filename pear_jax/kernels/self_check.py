@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -14,6 +15,8 @@ from pear_jax.kernels import pallas
 from pear_jax.kernels.einsum import einsum_attention
 from pear_jax.kernels.pallas_lanes import LANES
 from pear_jax.wording import first_line
+
+Value = TypeVar("Value")
 
 TOLERANCE = 0.03
 """Relative to each result's norm. Accelerators multiply in as few as 8 bits by default."""
@@ -38,10 +41,14 @@ def check_pallas(tokens: int, width: int, dtype: DTypeLike, biased: bool, masked
 
         return lambda: jax.jit(run)(qkv, bias)
 
-    both = results(pallas.pallas_attention), results(einsum_attention)
-    # The caller is in the middle of a trace, which another thread knows nothing of.
+    kernel, definition = results(pallas.pallas_attention), results(einsum_attention)
+    outside_any_trace(lambda: compare(subject(tokens, width, masked), kernel, definition))
+
+
+def outside_any_trace(work: Callable[[], Value]) -> Value:
+    """Call `work` on another thread, which knows nothing of what this one may be tracing."""
     with ThreadPoolExecutor(1) as thread:
-        thread.submit(compare, subject(tokens, width, masked), *both).result()
+        return thread.submit(work).result()
 
 
 def compare(subject: str, kernel: Callable[[], object], definition: Callable[[], object]) -> None:

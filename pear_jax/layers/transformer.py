@@ -11,6 +11,7 @@ from pear_jax.errors import InputError
 from pear_jax.grids import HealpixGrid
 from pear_jax.kernels import window_attention
 from pear_jax.kernels.backends import tracing_for_cpu
+from pear_jax.kernels.dispatch import in_kernel_layout
 from pear_jax.layers.elementary import LayerNorm, Linear, Mlp, small_normal
 from pear_jax.layers.windows import HealpixWindows, Windows
 
@@ -80,11 +81,12 @@ class Block(nnx.Module):
 
     def __call__(self, x: Tokens, key: PRNGKeyArray | None = None) -> Tokens:
         branches = (self.attention, self.attention_norm), (self.mlp, self.mlp_norm)
+        x = in_kernel_layout(x)
         for index, (branch, norm) in enumerate(branches):
             update = branch(norm(x)) if self.pre_norm else norm(branch(x))
             if key is not None and self.drop_rate:
                 update = drop_samples(update, self.drop_rate, jax.random.fold_in(key, index))
-            x += update
+            x = in_kernel_layout(x + in_kernel_layout(update))
         return x
 
 

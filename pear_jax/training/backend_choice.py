@@ -18,7 +18,8 @@ from pear_jax.training.tasks import task_for
 from pear_jax.training.tracing import traced_training, traced_validation
 
 if TYPE_CHECKING:
-    from pear_jax.kernels.trial import Trial, WindowKind
+    from pear_jax.kernels.kinds import Kind
+    from pear_jax.kernels.trial import Trial
 
 _log = logging.getLogger(__name__)
 
@@ -41,9 +42,10 @@ def chosen_backend(run: Run, store: Store, mesh: Mesh, step: int) -> Iterator[No
         yield
 
 
-def _vetted(run: Run, store: Store, mesh: Mesh, step: int) -> frozenset["WindowKind"]:
-    """The kinds of window that take Pallas: all of the run's, or none."""
+def _vetted(run: Run, store: Store, mesh: Mesh, step: int) -> frozenset["Kind"]:
+    """The kinds of call that take Pallas: all of the run's, or none."""
     from pear_jax.kernels import trial  # Importing Pallas takes a while.
+    from pear_jax.kernels.kinds import WindowKind
 
     device = backends.target_device()
     # Runs that record nothing are from a time when `auto` meant einsum.
@@ -52,9 +54,10 @@ def _vetted(run: Run, store: Store, mesh: Mesh, step: int) -> frozenset["WindowK
     if resuming and before.name != "pallas":
         _log.info("Keeping einsum, which the run has used so far; PEAR_KERNELS overrides that.")
         return frozenset()
-    training, validation = _windows_in(run, store, mesh)
+    training, validation = _kinds_in(run, store, mesh)
     kinds = list(dict.fromkeys(training + validation))
-    if not kinds:
+    # The dense kernels are laid out to suit attention, and would only disturb other models.
+    if not any(isinstance(kind, WindowKind) for kind in kinds):
         return frozenset()
     timed = [] if resuming else training
     untimed = [kind for kind in kinds if kind not in timed]
@@ -73,13 +76,13 @@ def _of_all_hosts(trials: list["Trial"]) -> "Trial":
     return dataclasses.replace(trials[0], seconds=seconds)
 
 
-def _windows_in(run: Run, store: Store, mesh: Mesh) -> list[list["WindowKind"]]:
-    """The kinds of window in the training step, and those in validation, which is in float32."""
+def _kinds_in(run: Run, store: Store, mesh: Mesh) -> list[list["Kind"]]:
+    """The kinds of call in the training step, and those in validation, which is in float32."""
     task, recipe = task_for(run), run.config.training
     steps, stage = Steps(task, mesh), phases(recipe, recipe.steps or 0)[0].stage
     example = task.example(store, stage)
 
-    def met_by(trace: Callable[..., object]) -> list["WindowKind"]:
+    def met_by(trace: Callable[..., object]) -> list["Kind"]:
         with backends.pallas_only_for(survey := _Survey()):
             trace(steps, stage, example)
         return list(survey.kinds)
@@ -88,7 +91,7 @@ def _windows_in(run: Run, store: Store, mesh: Mesh) -> list[list["WindowKind"]]:
 
 
 class _Survey:
-    """Admits no kind of window to Pallas, and notes each that asks."""
+    """Admits no kind of call to Pallas, and notes each that asks."""
 
     def __init__(self) -> None:
         self.kinds: dict = {}

@@ -8,10 +8,18 @@ import jax.numpy as jnp
 import pytest
 
 from pear_jax.errors import InputError
-from pear_jax.kernels import pallas, pallas_lanes, use_backend
+from pear_jax.kernels import dispatch, kinds, pallas, pallas_dense, pallas_lanes, plain, use_backend
 from pear_jax.kernels.self_check import check_pallas
 from tests.accelerators import does_not_compile, forgets_the_bias_gradient, forgets_the_mask
-from tests.kernels.cases import CASES, assert_close, attention_case, cotangent_for, with_gradients
+from tests.kernels.cases import (
+    CASES,
+    assert_close,
+    attention_case,
+    cotangent_for,
+    mlp_case,
+    normal,
+    with_gradients,
+)
 
 SHAPES = {
     "PEAR": partial(attention_case, 128, batch=1, windows=18),
@@ -58,6 +66,36 @@ def test_both_directions_lower_for_cuda_and_tpu(name, dtype):
     traced = jax.jit(run).trace(*(x.astype(dtype) for x in operands))
     for platform, call in (("cuda", "@__gpu$xla.gpu.triton"), ("tpu", "@tpu_custom_call")):
         assert traced.lower(lowering_platforms=(platform,)).as_text().count(call) == 2
+
+
+DENSE = {
+    "mlp": partial(mlp_case, 384, 24, 40),
+    "layer norm": lambda: (
+        partial(dispatch.layer_norm, epsilon=0.1),
+        normal((3, 128, 24), (24,), (24,)),
+    ),
+}
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(jnp.float32, 1e-5), (jnp.bfloat16, 1e-2)])
+@pytest.mark.parametrize("name", DENSE)
+def test_the_dense_kernels_match_the_definition_and_lower(name, dtype, tolerance, monkeypatch):
+    monkeypatch.setattr(pallas_dense, "_BLOCK_VALUES", 1)  # So gradients add up over 3 programs.
+    monkeypatch.setattr(kinds.DenseKind, "check", lambda kind: None)
+    function, operands = DENSE[name]()
+    operands = [x.astype(dtype) for x in operands]
+    with use_backend("pallas"):
+        traced = jax.jit(with_gradients(function)).trace(*operands)
+    assert traced.lower(lowering_platforms=("tpu",)).as_text().count("@tpu_custom_call") == 2
+    expected = by_einsum(with_gradients(function), *(x.astype("float32") for x in operands))
+    assert_close(traced.lower().compile()(*operands), expected, tolerance)
+
+
+def test_a_broken_dense_kernel_is_refused(monkeypatch):
+    monkeypatch.setattr(pallas_dense, "mlp", lambda *operands: 1.1 * plain.mlp(*operands))
+    function, operands = mlp_case(128, 8, 8)
+    with use_backend("pallas"), pytest.raises(InputError, match="mlp on 8 channels, disagrees"):
+        function(*operands)
 
 
 def test_opting_in_works_under_vmap_rematerialisation_and_shard_map():

@@ -5,12 +5,15 @@ import time
 
 import jax
 import pytest
+from flax import nnx
 
-from pear_jax.kernels import describe_backend, trial, use_backend
+from pear_jax.grids import HealpixGrid
+from pear_jax.kernels import backends, describe_backend, trial, use_backend
 from pear_jax.kernels.einsum import einsum_attention
+from pear_jax.layers import WindowBlock
 from tests import accelerators
 from tests.accelerators import pretend_accelerator
-from tests.kernels.cases import assert_close, attention_case
+from tests.kernels.cases import assert_close, attention_case, normal, with_gradients
 
 
 def takes_pallas(**shape):
@@ -75,6 +78,25 @@ def test_no_trial_is_held_by_one_of_several_hosts_or_for_the_cpu(monkeypatch):
         assert not takes_pallas()
     monkeypatch.setattr(jax, "process_count", lambda: 2)
     assert not takes_pallas() and not timings
+
+
+@pytest.mark.slow
+def test_a_block_on_a_tpu_takes_every_kernel_and_gives_the_same(monkeypatch):
+    block = WindowBlock(HealpixGrid(4), 8, 1, shifted=True, rngs=nnx.Rngs(0))
+    (x,) = normal((2, 2, 192, 8))
+    run = jax.jit(with_gradients(lambda x: jax.vmap(block)(x)))
+    with use_backend("einsum"):
+        expected = run(x)
+    pretend_accelerator(monkeypatch)
+    with backends.pallas_only_for(Everything()):
+        traced = run.trace(x)
+    assert all(name in str(traced.jaxpr) for name in ("window_att", "dense_back", "layout_con"))
+    assert_close(traced.lower().compile()(x), expected)
+
+
+class Everything:
+    def __contains__(self, kind):
+        return True
 
 
 def test_the_clock_tells_slow_from_fast():
