@@ -7,7 +7,7 @@ import sys
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
@@ -74,6 +74,37 @@ def write_weatherbench(
         elif name in PEAR_FIELDS.variables:
             for first in range(0, len(times), length):
                 array.append(_weather(name, times[first : first + length], north, east))
+    zarr.consolidate_metadata(path)
+    return path
+
+
+def write_weatherbench_forecast(
+    path: Path, starts: np.ndarray, hours: Sequence[int], rows: int = 19, starts_per_chunk: int = 4
+) -> Path:
+    """Forecasts of that weather whose waves lag by a fifth, laid out as WeatherBench 2's IFS."""
+    leads = np.array(hours, "timedelta64[h]")
+    empty = weatherbench_dataset(starts[:0], rows)[list(PEAR_FIELDS.variables)].sortby("latitude")
+    empty = empty.expand_dims(prediction_timedelta=leads.astype("timedelta64[ns]"), axis=1)
+    empty = empty.transpose(..., "longitude", "latitude")
+    compressor = Blosc("lz4", 5, Blosc.SHUFFLE)
+    encoding: dict[Any, Any] = {
+        name: {"chunks": (starts_per_chunk, 1, *array.shape[2:]), "compressors": [compressor]}
+        for name, array in empty.items()
+    }
+    encoding["time"] = empty["time"].encoding | {"chunks": (len(starts),)}
+    empty.to_zarr(path, zarr_format=2, consolidated=False, encoding=encoding)
+
+    group = zarr.open_group(path)
+    north, east = (empty[axis].values for axis in _SPACE)
+    lags = leads.astype("timedelta64[m]") * 4 // 5
+    for name, array in group.arrays():
+        if name == "time":
+            array.append((starts - _EPOCH) // np.timedelta64(1, "h"))
+        elif name in PEAR_FIELDS.variables:
+            for first in range(0, len(starts), 8 * starts_per_chunk):
+                some = starts[first : first + 8 * starts_per_chunk]
+                steps = [_weather(name, some + lag, north, east) for lag in lags]
+                array.append(np.stack(steps, axis=1).swapaxes(-1, -2))
     zarr.consolidate_metadata(path)
     return path
 

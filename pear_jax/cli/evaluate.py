@@ -3,6 +3,7 @@
 from typing import Literal
 
 from pear_jax.cli.hosts import ONE_HOST, HostFlags
+from pear_jax.cli.reading import DEFAULT_READING, Reading
 
 
 def main(
@@ -20,6 +21,7 @@ def main(
     members: int = 1,
     ridge: bool = False,
     train: str | None = None,
+    climatology: str | None = None,
     maps: tuple[str, ...] | None = None,
     no_diagnostics: bool = False,
     points: tuple[str, ...] | None = None,
@@ -29,15 +31,18 @@ def main(
     batch_size: int | None = None,
     seed: int = 0,
     overwrite: bool = False,
+    reading: Reading = DEFAULT_READING,
     hosts: HostFlags = ONE_HOST,
 ) -> None:
-    """Score runs beside persistence and climatology; write scores.nc, scores.csv and report.html.
+    """Score runs and forecast files beside the baselines; write scores and report.html.
 
     Args:
-        runs: Folders that `pear train` wrote. With none, the baselines alone are scored.
+        runs: Folders that `pear train` wrote, and forecasts in GRIB, NetCDF or Zarr. With none,
+            the baselines alone are scored.
         data: The store that is the truth, then any stores on other runs' grids to start them from.
         out: The folder to write.
-        period: START/END, holding both starts and truths. By default the runs' validation period.
+        period: START/END, holding both starts and truths. By default the runs' validation period,
+            or what the files cover.
         lead: The longest lead, like 10d or 72h.
         starts: START/END or one time: start only from these times of the period.
         every: Thin the start times to one in this long, like 1d or 30h.
@@ -47,6 +52,8 @@ def main(
         members: The ensemble size for runs with noise inputs; adds CRPS, spread and ranks.
         ridge: Add linear baselines from one and from two input times.
         train: START/END to fit climatology and ridge on. By default the first run's training.
+        climatology: A file such as WeatherBench 2's; calendar-day for the PEAR paper's plain
+            means; or harmonics, as by default. Adds mean_acc, which is WeatherBench 2's ACC.
         maps: Fields to map, like 2m_temperature or geopotential@500. By default each variable at
             one level; the bare flag means none.
         no_diagnostics: Leave out spectra, balance, drift and point series.
@@ -62,7 +69,7 @@ def main(
     from pear_jax.runs.hosts import is_first_host
     from pear_jax.storage import check_output
 
-    inputs = (*runs, *data)
+    inputs = (*runs, *data, *filter(None, [climatology]))
     with hosts.joined():
         if is_first_host():
             check_output(out, overwrite, inputs)
@@ -92,6 +99,8 @@ def main(
             batch_size=batch_size,
             seed=seed,
             across_hosts=True,
+            climatology=climatology,
+            **reading.options(),
         )
         if is_first_host():
             report = write_evaluation(scores, out, overwrite, inputs)

@@ -13,12 +13,14 @@ import zarr
 from pear_jax.errors import InputError
 from pear_jax.storage import PathLike, locate, staged_output
 
+GRIB_SUFFIXES = (".grib2", ".grb2", ".grib", ".grb")
+
 
 @contextmanager
 def open_forecast_file(
     out: PathLike,
     layout: xr.Dataset,
-    coordinates: Mapping[str, np.ndarray],
+    coordinates: Mapping[str, Any],
     overwrite: bool,
     inputs: list[PathLike],
 ) -> Iterator[Mapping[str, Any]]:
@@ -29,12 +31,15 @@ def open_forecast_file(
     formats = {".zarr": _zarr_arrays, ".nc": _netcdf_arrays, ".nc4": _netcdf_arrays}
     suffix = locate(out).suffix.lower()
     if suffix not in formats:
-        raise InputError(f"{out} does not say which format to write.\nEnd it in .zarr or .nc.")
+        raise InputError(
+            f"{out} does not say which format to write.\nEnd it in .zarr or .nc, or in .grib2."
+        )
     frame = layout.drop_vars([*layout.data_vars, *coordinates]).assign_coords(coordinates)
     for variable in layout.data_vars.values():
         # xarray itself adds this attribute only to variables that it writes.
-        if auxiliary := [str(name) for name in variable.coords if name not in variable.dims]:
-            variable.attrs["coordinates"] = " ".join(auxiliary)
+        auxiliary = " ".join(str(name) for name in variable.coords if name not in variable.dims)
+        if auxiliary := variable.encoding.get("coordinates", auxiliary):
+            variable.attrs["coordinates"] = auxiliary
         if "grid_mapping" in variable.encoding:
             variable.attrs["grid_mapping"] = variable.encoding["grid_mapping"]
     with (

@@ -124,7 +124,7 @@ class ForecastIndex:
         self.channels = self._whole_channels()
         self.unusable = {one.own_name: one.reason for one in contents.unusable}
         """By the file's name for a variable, the rest of a sentence that says why."""
-        for name in self.series.keys() - dict(self.channels).keys():
+        for name in sorted(self.series.keys() - {name for name, _ in self.channels}):
             self.unusable[name] = "is not given for every member."
 
     @property

@@ -68,7 +68,7 @@ class ForecastReader:
             Recipe((self._own_grid,), "auto", reading, index.calendar)
             for reading in (index.reading, settled)
         )
-        self._first_lead = int(min(index.leads[index.leads > 0], default=0))
+        self._first_lead = int(index.leads[-1])
         self._series_from = functools.lru_cache(_RECENT_STARTS)(self._cut_series)
         self._due = np.zeros((index.starts.size, index.leads.size), bool)
         self._waiting: dict[tuple[Track, int, int], Float[np.ndarray, "member level cell"]] = {}
@@ -87,6 +87,7 @@ class ForecastReader:
         """The forecasts from distinct `starts`, which the file must hold at `lead`."""
         self.expect(starts, np.array(lead))
         tasks = list(self._tasks(starts.tolist(), lead))
+        self._first_lead = min(self._first_lead, lead)
         mapped = functools.partial(in_order, threads=self._threads) if self._threads > 1 else map
         for found in mapped(self._run, tasks):  # type: ignore[operator]
             self._waiting |= found
@@ -132,7 +133,7 @@ class ForecastReader:
         return [series for source in sources for series in self.index.series[source]]
 
     def _stated_units(self) -> dict[str, str]:
-        """Each variable's unit, to be trusted after the first lead.
+        """Each variable's unit, to be trusted after the first lead that is read.
 
         Later, an absurd mean is the model's own.
         """
@@ -198,6 +199,7 @@ class ForecastReader:
     ) -> Float[np.ndarray, "level cell"]:
         sources = self.index.sources_of(track[0][0])
         series = {name: self._series_from(name, start)[member] for name in sources}
+        self._first_lead = min(self._first_lead, lead)
         recipe = self._doubting if lead <= self._first_lead else self._trusting
         try:
             regridded = regrid_piece(recipe, Piece(track, np.array([start + lead]), series, 0))

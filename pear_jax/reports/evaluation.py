@@ -162,9 +162,9 @@ def _method(scores: xr.Dataset, styles: Mapping[str, style.LineStyle]) -> Conten
         *scores.attrs["notices"].splitlines(),
         "All models start from the same times, and each lead counts every start that has a truth "
         "in the period. An ensemble is scored by its mean, and diagnosed by its first member.",
-        "To compare with the PEAR paper, use MAE and ACC: what its authors' code calls RMSE takes "
-        "the root in each cell, which makes it a mean absolute error. The RMSE here is the one "
-        "that WeatherBench reports.",
+        "To compare with the PEAR paper, use MAE, which its authors' code calls RMSE, and acc with "
+        "--climatology calendar-day. To compare with WeatherBench 2, use RMSE, and mean_acc with "
+        "its file as --climatology.",
         f"Intervals come from a bootstrap over blocks of at least {scores.attrs['block']} of start "
         "times, paired between models. They show the luck of the weather in this period, and not "
         "that of training. A lead with fewer than three blocks has none.",

@@ -83,6 +83,9 @@ class FieldView:
             panels(
                 self._curves("RMSE", "rmse", errors),
                 self._curves("ACC", "acc", Axis(include=(1,))),
+                self._curves("ACC, averaged over starts", "mean_acc", Axis(include=(1,)))
+                if "mean_acc" in self.scores
+                else None,
                 self._curves("MAE", "mae", errors),
                 self._curves("Bias", "bias", self._signed_axis()),
             ),
@@ -118,10 +121,11 @@ class FieldView:
         x = Axis(
             "rank of the truth among the members", include=(0.5, ranks.size + 0.5), least_step=1
         )
+        relative = shares * (self.scores["members"] + 1)
         histograms = (
             chart(
                 f"Ranks after {lead_label(hours)}",
-                self._lines(shares.isel(detail_hours=index) * ranks.size, ranks, bars=True),
+                self._lines(relative.isel(detail_hours=index), ranks, bars=True),
                 x,
                 Axis("relative to flat", include=(0, 2), mark=1),
             )

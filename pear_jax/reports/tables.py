@@ -12,7 +12,7 @@ from pear_jax.verification.scores.metrics import METRICS
 
 COLUMNS = ("model", "variable", "level", "lead_hours", "region", "metric", "value")
 DETAILS = ("lower", "upper", "units", "count", "nonfinite", "simulated")
-DIMENSIONLESS = ("acc", "pattern_correlation", "spread_skill_ratio")
+DIMENSIONLESS = ("acc", "mean_acc", "pattern_correlation", "spread_skill_ratio")
 
 
 def as_text(text: str) -> str:

@@ -88,7 +88,7 @@ class Evaluation:
             "model": [model.name for model in self.models],
             "role": ("model", [model.role for model in self.models]),
             "members": ("model", [model.members for model in self.models]),
-            "model_grid": ("model", [str(model.predictor.grid) for model in self.models]),
+            "model_grid": ("model", [model.grid_name for model in self.models]),
             "step_hours": ("model", [model.predictor.step / HOUR for model in self.models]),
             "trained": ("model", list(map(_training_period, self.models))),
             "source": self.sources,
@@ -108,6 +108,9 @@ class Evaluation:
         own = group.share(self.schedule.starts.size)
         if not own:
             return
+        rows, columns = self.schedule.verified[own.start : own.stop].nonzero()
+        for model in self.models:
+            model.expect(self.schedule.starts[own.start + rows], self.schedule.leads[columns])
         size = math.ceil(len(own) / math.ceil(len(own) / batch_size))
         total, done = int(self.schedule.verified[own.start : own.stop].sum()), 0
         with progress_bar("Scoring forecasts", total) as update:

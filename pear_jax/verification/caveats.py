@@ -10,7 +10,7 @@ from jaxtyping import Int
 
 from pear_jax.data.times import HOUR, format_duration, format_time
 from pear_jax.verification.cases import Evaluation
-from pear_jax.verification.scored_models import ScoredModel
+from pear_jax.verification.scored_models import ScoredFile, ScoredModel
 
 if TYPE_CHECKING:
     from pear_jax.runs.checkpoints import Which
@@ -47,7 +47,9 @@ def check_setup(evaluation: Evaluation, lead: int, members: int, caveats: Caveat
     verified = schedule.valid_times()
     if store.simulated:
         caveats.tell(f"{store.path.name} is simulated: these scores say nothing of real weather.")
-    if last + min(model.predictor.step for model in evaluation.models) <= lead:
+    # With files, what sharing leaves out is told for each model.
+    with_files = any(isinstance(model, ScoredFile) for model in evaluation.models)
+    if not with_files and last + min(model.predictor.step for model in evaluation.models) <= lead:
         caveats.warn(
             f"Leads stop at {format_duration(last)}, short of the {format_duration(lead)} asked "
             f"for: the period holds no truth for a longer one (the last is at "
@@ -56,9 +58,10 @@ def check_setup(evaluation: Evaluation, lead: int, members: int, caveats: Caveat
         )
     if store.grid != truth.grid:
         caveats.tell(f"The truth is regridded from {store.grid} to {truth.grid}.")
-    if members > 1 and all(model.members == 1 for model in evaluation.models):
+    stepped = [model for model in evaluation.models if not isinstance(model, ScoredFile)]
+    if members > 1 and all(model.members == 1 for model in stepped):
         caveats.warn("No model has noise inputs, so --members has no effect.")
-    for model in evaluation.models:
+    for model in stepped:
         _describe_model(model, caveats)
         check_training(model, verified, caveats)
 
@@ -71,10 +74,11 @@ def check_scores(evaluation: Evaluation, scores: xr.Dataset, caveats: Caveats) -
         if failed.any():
             first = int(np.flatnonzero(failed)[0])
             lead = format_duration(round(float(scores["lead_hours"][first]) * HOUR))
+            cause = "The first gap" if isinstance(model, ScoredFile) else "It stopped with"
             caveats.warn(
                 f"{model.name} turns non-finite at lead {lead}, in {failed[first]} of "
                 f"{made[first]} forecasts. Wherever a forecast fails, the score is NaN."
-                + (f" It stopped with: {model.failure}" if model.failure else "")
+                + (f" {cause}: {model.failure}" if model.failure else "")
             )
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Int
 from pear_jax.data.store import Store
 from pear_jax.data.times import DAY, Period, format_duration, parse_duration
 from pear_jax.errors import InputError
-from pear_jax.verification.scored_models import ScoredModel
+from pear_jax.verification.scored_models import ScoredFile, ScoredModel
 
 SAMPLED_STARTS = 8
 """Spectra and balance are costly, and vary little from start to start."""
@@ -92,6 +92,14 @@ def make_schedule(
     verified = np.empty((chosen.size, leads.size), bool)
     for column, seconds in zip(verified.T, leads, strict=True):
         column[:] = np.isin(chosen + seconds, times, assume_unique=True)
+    if verified.any() and any(isinstance(model, ScoredFile) for model in models):
+        for model in models:
+            verified &= model.holds(chosen, leads)
+        if not verified.any():
+            raise InputError(
+                f"the models share no lead up to {lead} with a truth in {period.format(calendar)}."
+                "\nRaise --lead, widen --period, or score them apart."
+            )
     useful, scored = verified.any(axis=1), verified.any(axis=0)
     chosen, leads, verified = chosen[useful], leads[scored], verified[np.ix_(useful, scored)]
     for model, step in zip(models, steps, strict=True):

@@ -9,14 +9,15 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from pear_jax.data.fields import Fields
+from pear_jax.data.fields import Channel, Fields
 from pear_jax.data.regridded_states import RegriddedStates
 from pear_jax.data.store import Store
-from pear_jax.data.times import format_duration
+from pear_jax.data.times import Period, format_duration
 from pear_jax.errors import InputError
 from pear_jax.forecasting.predictor import Predictor
 from pear_jax.grids.regrid import Method, Regridder, regridder
 from pear_jax.verification.baselines.references import CLIMATOLOGY, PERSISTENCE
+from pear_jax.verification.file_forecasts import FileForecast, enclosing, files_among
 
 if TYPE_CHECKING:
     from pear_jax.runs.run import Run
@@ -62,6 +63,19 @@ class ScoredModel:
                 "in the period.\nGive data at that step, or choose another --period."
             )
         return possible
+
+    @property
+    def grid_name(self) -> str:
+        return str(self.predictor.grid)
+
+    def holds(
+        self, starts: Int[np.ndarray, "start"], leads: Int[np.ndarray, "lead"]
+    ) -> Bool[np.ndarray, "start lead"]:
+        """Where this model has a forecast, of starts that are possible for it."""
+        return np.broadcast_to(leads % self.predictor.step == 0, (starts.size, leads.size))
+
+    def expect(self, starts: Int[np.ndarray, "pair"], leads: Int[np.ndarray, "pair"]) -> None:
+        """Hear which forecasts this host will score."""
 
     def input_times(self, starts: Int[np.ndarray, "start"]) -> Int[np.ndarray, "start history"]:
         """The times of the states behind each start, the oldest first."""
@@ -124,15 +138,67 @@ class ScoredModel:
     def _conform(
         self, states: Float[np.ndarray, "start member own_channel own_cell"]
     ) -> Float[np.ndarray, "start member channel cell"]:
-        """Regrid, and fill the channels that this model lacks with NaN."""
-        grid, fields = self.truth.grid, self.truth.fields
-        if self._regrid:
-            states = self._regrid(states)
-        if self.predictor.fields == fields:
-            return np.asarray(states, np.float32)
-        padded = np.full((*states.shape[:2], fields.size, grid.size), np.nan, np.float32)
-        padded[:, :, self.predictor.fields.positions_in(fields, self.name)] = states
-        return padded
+        """Bring states to the truth's channels and grid."""
+        states = on_channels(states, self.predictor.fields.channels, self.truth.fields)
+        return np.asarray(self._regrid(states) if self._regrid else states, np.float32)
+
+
+class ScoredFile(ScoredModel):
+    """A model whose forecasts are read, at the starts and leads that its file has."""
+
+    predictor: FileForecast
+
+    @property
+    def grid_name(self) -> str:
+        return str(self.predictor.index.layout.grid)
+
+    def possible_starts(self, times: Int[np.ndarray, "time"]) -> Int[np.ndarray, "start"]:
+        own, calendar = self.predictor.starts, self.truth.store.calendar
+        if not (possible := times[np.isin(times, own)]).size:
+            raise InputError(
+                f"{self.predictor.index.source} starts in "
+                f"{Period(own[0], own[-1]).format(calendar)}, and at none of the times in "
+                f"{Period(times[0], times[-1]).format(calendar)} that the truth and the other "
+                "models have.\nChange --period, give data of those times, or score it apart."
+            )
+        return possible
+
+    def holds(
+        self, starts: Int[np.ndarray, "start"], leads: Int[np.ndarray, "lead"]
+    ) -> Bool[np.ndarray, "start lead"]:
+        return self.predictor.holds(starts, leads)
+
+    def expect(self, starts: Int[np.ndarray, "pair"], leads: Int[np.ndarray, "pair"]) -> None:
+        self.predictor.reader.expect(starts, leads)
+
+    def forecasts(
+        self, starts: Int[np.ndarray, "start"], leads: Int[np.ndarray, "lead"], seed: int
+    ) -> Iterator[Float[np.ndarray, "start member channel cell"]]:
+        """Read only what is expected. The rest, and the repeats that fill a batch, are NaN."""
+        reader, rows = self.predictor.reader, np.unique(starts, return_index=True)[1]
+        for lead in leads.tolist():
+            wanted = rows[reader.is_expected(starts[rows], lead)]
+            states = reader.read(starts[wanted], lead)
+            if reader.first_gap:
+                self.record_failure(*reader.first_gap)
+            if wanted.size < starts.size:
+                read, states = states, np.full((starts.size, *states.shape[1:]), np.nan, np.float32)
+                states[wanted] = read
+            yield on_channels(states, self.predictor.channels, self.truth.fields)
+
+
+def on_channels(
+    states: Float[np.ndarray, "*batch own_channel cell"], own: Sequence[Channel], fields: Fields
+) -> Float[np.ndarray, "*batch channel cell"]:
+    """Pick the channels of `fields`, with NaN for those that are not among the `own`."""
+    if tuple(own) == fields.channels:
+        return states
+    position = {channel: index for index, channel in enumerate(own)}
+    picked = np.full((*states.shape[:-2], fields.size, states.shape[-1]), np.nan, np.float32)
+    for index, channel in enumerate(fields.channels):
+        if channel in position:
+            picked[..., index, :] = states[..., position[channel], :]
+    return picked
 
 
 def run_of(predictor: Predictor) -> "Run | None":
@@ -158,6 +224,10 @@ def scored_models(
     shared = {(truth.store.path, truth.grid, truth.fields, "auto"): truth}
     models: list[ScoredModel] = []
     for predictor, name, method in zip(everyone, _distinct_names(everyone), methods, strict=True):
+        if isinstance(predictor, FileForecast):
+            size = len(predictor.index.members)
+            models.append(ScoredFile(name, "model", predictor, truth, truth, size))
+            continue
         store = _store_for(predictor, stores)
         key = (store.path, predictor.grid, predictor.fields, method)
         if key not in shared:
@@ -178,13 +248,7 @@ def scored_fields(predictors: Sequence[Predictor], truth: Store) -> Fields:
     wanted = [predictor.fields for predictor in predictors] or [truth.fields]
     for fields in wanted:
         fields.positions_in(truth.fields, truth.path)
-    names = {name for fields in wanted for name in fields.variables}
-    levels = {level for fields in wanted if fields.upper for level in fields.levels}
-    return Fields(
-        tuple(name for name in truth.fields.surface if name in names),
-        tuple(name for name in truth.fields.upper if name in names),
-        tuple(level for level in truth.fields.levels if level in levels),
-    )
+    return enclosing({channel for fields in wanted for channel in fields.channels}, truth.fields)
 
 
 def _store_for(predictor: Predictor, stores: Sequence[Store]) -> Store:
@@ -201,7 +265,7 @@ def _method_for(predictor: Predictor, stores: Sequence[Store]) -> Method:
 
 
 def _distinct_names(predictors: Sequence[Predictor]) -> list[str]:
-    plain = [predictor.name for predictor in predictors]
+    plain = [_file_name(predictor, predictors) for predictor in predictors]
     taken = list(_RESERVED)
     for predictor, name in zip(predictors, plain, strict=True):
         if plain.count(name) > 1 and (run := run_of(predictor)):
@@ -212,3 +276,16 @@ def _distinct_names(predictors: Sequence[Predictor]) -> list[str]:
             distinct = f"{name} ({number})"
         taken.append(distinct)
     return taken[len(_RESERVED) :]
+
+
+def _file_name(predictor: Predictor, everyone: Sequence[Predictor]) -> str:
+    """A file whose stem is taken keeps its extension, or else gets its folder."""
+    rivals = [
+        other for other in everyone if other is not predictor and other.name == predictor.name
+    ]
+    if not (isinstance(predictor, FileForecast) and rivals):
+        return predictor.name
+    path = predictor.path
+    if path.suffix and all(other.path.name != path.name for other in files_among(rivals)):
+        return path.name
+    return f"{path.parent.name}/{path.stem}"

@@ -20,7 +20,8 @@ from pear_jax.verification.baselines.climatology import (
     seasonal_hours,
 )
 from pear_jax.verification.caveats import Caveats
-from pear_jax.verification.scored_models import ScoredModel
+from pear_jax.verification.file_forecasts import files_among
+from pear_jax.verification.scored_models import ScoredModel, on_channels
 
 if TYPE_CHECKING:
     from pear_jax.runs.run import Run
@@ -29,15 +30,24 @@ if TYPE_CHECKING:
 def find_period(
     models: Sequence[ScoredModel], store: Store, given: str | None, caveats: Caveats
 ) -> Period:
-    """The period to score: the given one, else the runs' validation, else what follows training."""
+    """The period to score: the given one, else the runs' validation, else what follows training.
+
+    Forecast files that start in no such period set their own.
+    """
     if given:
         return Period.parse(given, store.calendar)
     records = [model.run.data for model in models if model.run]
+    files = files_among([model.predictor for model in models])
     whole = Period(int(store.times[0]), int(store.times[-1]))
     if valid := [record.valid for record in records if record.valid]:
         shared = Period(max(each.start for each in valid), min(each.end for each in valid))
-        if shared.contains(store.times).sum() > 1:
+        begun = all(shared.contains(file.starts).any() for file in files)
+        if begun and shared.contains(store.times).sum() > 1:
             return shared
+    if files:
+        spans = [file.span for file in files]
+        common = Period(max(span.start for span in spans), min(span.end for span in spans))
+        return common if common.contains(store.times).any() else whole
     if not records:
         return whole
     later = store.times[store.times > max(record.train.end for record in records)]
@@ -150,6 +160,7 @@ def _recorded_mean(
     """Each channel from the first run that has it, or None if the runs lack one."""
     mean = np.full((states.fields.size, states.grid.size), np.nan, np.float32)
     for run in reversed(runs):
-        channels = run.data.fields.positions_in(states.fields, run.path)
-        mean[channels] = regridder(run.data.grid, states.grid)(run.time_mean)
+        own = on_channels(run.time_mean, run.data.fields.channels, states.fields)
+        held = ~np.isnan(own[:, 0])
+        mean[held] = regridder(run.data.grid, states.grid)(own[held])
     return mean if np.isfinite(mean).all() else None

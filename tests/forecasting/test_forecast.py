@@ -172,7 +172,7 @@ def test_a_forecast_that_blows_up_leaves_no_file(
         ({"start": "2020-01-01"}, "starts from 2 states"),
         ({"start": "2020-01-05", "end": "2020-01-02"}, "before --start"),
         ({"members": 0}, "1 or more"),
-        ({"out": "out.grib"}, r"\.zarr or \.nc"),
+        ({"out": "out.csv"}, r"\.zarr or \.nc"),
     ],
 )
 def test_bad_requests_are_explained(wave_store, tmp_path, loaded_once, options, message):

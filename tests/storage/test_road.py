@@ -17,6 +17,7 @@ from pear_jax.runs.settings import to_toml
 from pear_jax.storage import local_copy, locate
 from tests.ingestion.files import clean, written
 from tests.toys import RICH, finish, rows, start_python, tiny_config, write_waves
+from tests.verification.untrained import untrained_run
 
 pytestmark = pytest.mark.slow
 
@@ -62,6 +63,17 @@ def test_from_a_store_to_scores(bucket, tmp_path, capsys):
         assert "v_component_of_wind" in capsys.readouterr().out
     assert main(f"{training} --out {bucket}/w.zarr --overwrite".split()) == 2
     assert "would remove" in capsys.readouterr().err
+
+
+def test_forecast_files_in_a_private_bucket_are_scored_as_on_a_disk(bucket, tmp_path):
+    store = write_waves(tmp_path / "w.zarr", range(16))
+    run = untrained_run(tmp_path / "run", Store.open(store), "2020-01-01/2020-01-02", None).path
+    starts = "--start 2020-01-03T00 --end 2020-01-03T06 --lead 12h"
+    for at in (tmp_path, bucket):
+        for name in ("a.zarr", "b.grib2"):
+            pear(f"forecast {run} --init {store} {starts} --out {at}/{name}")
+        pear(f"evaluate {at}/a.zarr {at}/b.grib2 --data {store} --no-diagnostics --out {at}/scores")
+    assert_same_dataset(tmp_path / "scores/scores.nc", f"{bucket}/scores/scores.nc")
 
 
 def test_ingest_appends_and_reads_raw_files_from_a_bucket(bucket, tmp_path):

@@ -22,6 +22,7 @@ def commands(run, data):
         "three.nc": [*forecast, *starts, "--members", "2"],
         "three.zarr": [*forecast, *starts, "--grid", "30"],
         "one.zarr": forecast,
+        "three.grib2": [*forecast, *starts, "--members", "2", "--variables", "msl"],
     }
 
 
@@ -31,6 +32,8 @@ def evaluations(noise, seasons, **options):
     models = [Damped(noise=0.6), fragile]
     yield "failures", evaluate(models, noise, VALID, "1d", members=3, train=TRAIN, **options)
     yield "one start", evaluate(Damped(), noise, VALID, "1d", starts="2001-01-07T00", **options)
+    files = [Path(seasons).with_name(name) for name in ("gappy.zarr", "normal.nc")]
+    yield "file", evaluate([files[0], Damped()], noise, climatology=files[1], **options)
     yield "seasons", evaluate([], seasons, "2002-03/2002-06", "5d", ridge=True, **options)
 
 

@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from pear_jax.data.fields import Fields
 from pear_jax.forecasting.predictor import Predictor
 from pear_jax.grids import Grid
+from pear_jax.verification.baselines.calendar_means import CalendarMeans
 from pear_jax.verification.baselines.climatology import Climatology
 
 PERSISTENCE = "persistence"
@@ -41,7 +42,7 @@ class Persistence(Predictor):
 class ClimatologyForecast(Predictor):
     """Forecasts the weather that is usual at that time of year."""
 
-    climatology: Climatology
+    climatology: Climatology | CalendarMeans
     grid: Grid
     fields: Fields
     step: int
@@ -56,6 +57,14 @@ class ClimatologyForecast(Predictor):
         members: int = 1,
         seed: int = 0,
     ) -> Iterator[Float[np.ndarray, "start member channel cell"]]:
+        if isinstance(self.climatology, CalendarMeans):
+            self.climatology.advance(int(times.min()))
         for step in range(1, steps + 1):
-            normals = [self.climatology.at(time) for time in times + step * self.step]
+            normals = [self._normal(time) for time in times + step * self.step]
             yield np.stack(normals)[:, None]
+
+    def _normal(self, time: int) -> Float[np.ndarray, "channel cell"]:
+        """A time that is not scored is not worth a read."""
+        if isinstance(self.climatology, CalendarMeans) and not self.climatology.serves(time):
+            return np.full((self.fields.size, self.grid.size), np.nan, np.float32)
+        return self.climatology.at(time)

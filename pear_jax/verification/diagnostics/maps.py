@@ -1,11 +1,11 @@
 """Maps of one example forecast, and of the error over all starts."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import xarray as xr
 
-from pear_jax.data.fields import Fields, channel_name
+from pear_jax.data.fields import Channel, Fields, channel_name
 from pear_jax.errors import unknown_name
 from pear_jax.verification.cases import Case, Evaluation, RunningMean
 from pear_jax.verification.scores.metrics import ensemble_mean
@@ -13,18 +13,23 @@ from pear_jax.verification.scores.metrics import ensemble_mean
 _USUAL_LEVELS = {"geopotential": 500, "specific_humidity": 700}
 
 
-def headline_channels(fields: Fields, names: Sequence[str] | None = None) -> list[int]:
+def headline_channels(
+    fields: Fields, names: Sequence[str] | None = None, among: Collection[Channel] | None = None
+) -> list[int]:
     """The channels of `names`, each `variable` or `variable@level`; by default every variable.
 
-    Without a level, a variable stands for the one that forecasters usually look at.
+    Without a level, a variable stands for the one that forecasters usually look at. With
+    `among`, only those channels count.
     """
     known = {
         name if level is None else f"{name}@{level:g}": index
         for index, (name, level) in enumerate(fields.channels)
+        if among is None or (name, level) in among
     }
     for name in fields.upper:
-        distances = np.abs(np.array(fields.levels) - _USUAL_LEVELS.get(name, 850))
-        known[name] = fields.span(name).start + int(distances.argmin())
+        levels = np.array([level for level in fields.levels if f"{name}@{level:g}" in known])
+        nearest = levels[np.abs(levels - _USUAL_LEVELS.get(name, 850)).argmin()]
+        known[name] = known[f"{name}@{nearest:g}"]
     for name in names or ():
         if name not in known:
             raise unknown_name("field", name, known)

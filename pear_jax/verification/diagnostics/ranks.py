@@ -36,7 +36,9 @@ class Ranks:
             if len(members) > 1:
                 channels = zip(members.swapaxes(0, 1), case.truth, strict=True)
                 shares = [rank_shares(values, truth, weights) for values, truth in channels]
-                self._shares.add((model, case.lead), np.array(shares))
+                # A smaller ensemble has none of the highest ranks.
+                beyond = (0, 0), (0, self._ranks - len(members) - 1)
+                self._shares.add((model, case.lead), np.pad(shares, beyond, constant_values=np.nan))
 
     def sums(self) -> list[np.ndarray]:
         return self._shares.sums()

@@ -9,6 +9,7 @@ import xarray as xr
 from jaxtyping import Float
 
 from pear_jax.data.times import format_duration, usual_step
+from pear_jax.verification.baselines.calendar_means import CalendarMeans
 from pear_jax.verification.baselines.climatology import Climatology
 from pear_jax.verification.cases import Case, Evaluation
 from pear_jax.verification.scores.bootstrap import CONFIDENCE, block_resamples, margin
@@ -37,10 +38,11 @@ class Scores:
     def __init__(
         self,
         evaluation: Evaluation,
-        climatology: Climatology,
+        climatology: Climatology | CalendarMeans,
         regions: Mapping[str, Float[np.ndarray, "cell"]],
         block: int,
         seed: int,
+        mean_acc: bool = False,
     ) -> None:
         self._evaluation, self._climatology, self._regions = evaluation, climatology, regions
         self._block, self._seed = block, seed
@@ -52,6 +54,8 @@ class Scores:
         self._weights = np.stack(list(regions.values())).astype(np.float32).T
         self._members = np.array([model.members for model in models])
         self._names = [m for m in METRICS if m not in ENSEMBLE_METRICS or self._members.max() > 1]
+        if not mean_acc:
+            self._names.remove("mean_acc")
 
         bins, channels = min(_BINS, starts.size), evaluation.truth.fields.size
         self._bin_of = np.arange(starts.size) * bins // starts.size

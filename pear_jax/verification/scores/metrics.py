@@ -17,19 +17,21 @@ STATISTICS = (
     "pattern_correlation",
     "crps",
     "ensemble_variance",
+    "anomaly_correlation",
 )
 METRICS = {
     "rmse": "root mean square error, the root taken last",
     "mae": "mean absolute error",
     "bias": "mean of forecast minus truth",
     "acc": "anomaly correlation, from sums pooled over starts and cells",
+    "mean_acc": "anomaly correlation of each forecast, averaged over starts, as in WeatherBench 2",
     "pattern_correlation": "centred anomaly correlation of each forecast, averaged over starts",
     "crps": "fair continuous ranked probability score; the MAE for a single forecast",
     "spread": "root of the mean unbiased variance of the members",
     "spread_skill_ratio": "spread over RMSE, scaled so that a calibrated ensemble has 1",
 }
 ENSEMBLE_METRICS = ("crps", "spread", "spread_skill_ratio")
-CORRELATIONS = ("acc", "pattern_correlation")
+CORRELATIONS = ("acc", "mean_acc", "pattern_correlation")
 
 
 class Target:
@@ -60,6 +62,9 @@ class Target:
             "forecast_activity": self._mean(np.square(anomaly)),
             "truth_activity": self._activity,
         }
+        found["anomaly_correlation"] = _correlation(
+            found["covariance"], found["forecast_activity"], self._activity
+        )
         offset = self._mean(anomaly)
         found["pattern_correlation"] = _correlation(
             found["covariance"] - offset * self._offset,
@@ -106,6 +111,7 @@ def metrics_from(means: Statistics, members: np.ndarray) -> dict[str, np.ndarray
         "acc": _correlation(
             means["covariance"], means["forecast_activity"], means["truth_activity"]
         ),
+        "mean_acc": means["anomaly_correlation"],
         "pattern_correlation": means["pattern_correlation"],
         "crps": means["crps"],
         "spread": spread,
