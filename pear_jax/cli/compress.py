@@ -6,23 +6,42 @@ import tyro
 
 
 def main(
-    run: tyro.conf.Positional[str],
-    data: str,
-    out: str,
+    run: tyro.conf.Positional[str | None] = None,
+    data: str = tyro.MISSING,
+    out: str = tyro.MISSING,
     period: str | None = None,
     precision: Literal["float32", "float16"] = "float32",
     overwrite: bool = False,
+    variables: tuple[str, ...] = (),
+    max_error: tuple[str, ...] = (),
+    rmse: tuple[str, ...] = (),
 ) -> None:
-    """Compress a store with a trained autoencoder, and print the ratio and the errors.
+    """Compress a store within stated errors, or to an autoencoder's codes, and print the result.
 
     Args:
-        run: An autoencoder's run. Keep it: only this model can decompress the file.
-        data: A store on the run's grid, or on a coarser HEALPix grid.
+        run: Keep it, as decompressing needs it. With --max-error or --rmse it is optional, and its
+            mean state saves a little. Without them it is the autoencoder.
+        data: A HEALPix store. For codes, on the run's grid or a coarser one.
         out: The file to write.
         period: The times to compress, START/END; by default all.
-        precision: Of the stored numbers; float16 halves the file.
+        precision: Of codes; float16 halves the file.
         overwrite: Replace what is at --out.
+        variables: Those to keep; by default the run's, or all.
+        max_error: What no value may be off by. msl=50 or z500=10 is in the variable's units, and a
+            bare 0.01 is a share of each other field's standard deviation. 0 keeps every bit.
+        rmse: The root mean square error that each field may have, written in the same way.
     """
     from pear_jax.compression.stores import compress
 
-    print(compress(run, data, out, period=period, precision=precision, overwrite=overwrite))
+    report = compress(
+        run,
+        data,
+        out,
+        period=period,
+        precision=precision,
+        overwrite=overwrite,
+        variables=variables,
+        max_error=max_error,
+        rmse=rmse,
+    )
+    print(report)

@@ -21,7 +21,7 @@ COMMANDS = {
     "plot": "draw a forecast or a store as maps, or a run's loss curves",
     "evaluate": "score runs beside the baselines, and write a report",
     "equivariance": "measure how far runs break rotational symmetry",
-    "compress": "compress a store with a trained autoencoder",
+    "compress": "compress a store within a stated error, or with an autoencoder",
     "decompress": "restore a store from a compressed file",
     "generate": "sample new weather from a diffusion run",
 }

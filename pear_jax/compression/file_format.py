@@ -1,14 +1,14 @@
-"""The compressed file: a preamble, then blocks that each end in their CRC-32.
+"""Format 1 of the compressed file, which holds codes, and the preamble that every format shares.
 
-The blocks are a JSON header, the static fields, one record per time, and the errors. The header
-fixes every size, so a cut file is noticed before anything is decoded.
+Blocks follow it that each end in their CRC-32: a JSON header, the static fields, one record per
+time, and the errors. The header fixes every size, so a cut file is noticed before any decoding.
 """
 
 import dataclasses
 import json
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, BinaryIO, Literal
 
@@ -23,12 +23,14 @@ from pear_jax.storage import Location
 Precision = Literal["float32", "float16"]
 
 FORMAT_VERSION = 1
-_MAGIC = b"\x89PEARFS\n"
-_PREAMBLE = struct.Struct("<8sII")
+NEWEST_VERSION = 2
+MAGIC = b"\x89PEARFS\n"
+PREAMBLE = struct.Struct("<8sII")
 """The magic bytes, the format version and the header's length."""
 _FINEST_NSIDE = 2**20
 _TIME = struct.Struct("<q")
-_CHECKSUM = struct.Struct("<I")
+CHECKSUM = struct.Struct("<I")
+_FIX = "Copy it again, or compress the store again."
 _DTYPES = {"float32": "<f4", "float16": "<f2"}
 
 
@@ -79,8 +81,8 @@ class FileWriter:
         self, file: BinaryIO, header: Header, statics: Float[np.ndarray, "name cell"]
     ) -> None:
         self._file, self._dtype = file, _DTYPES[header.precision]
-        text = json.dumps(dataclasses.asdict(header), default=_plain).encode()
-        file.write(_PREAMBLE.pack(_MAGIC, FORMAT_VERSION, len(text)))
+        text = json.dumps(dataclasses.asdict(header), default=json_value).encode()
+        file.write(PREAMBLE.pack(MAGIC, FORMAT_VERSION, len(text)))
         self._write(text)
         self._write(statics.astype("<f4").tobytes())
 
@@ -96,7 +98,7 @@ class FileWriter:
         self._write(errors.astype("<f8").tobytes())
 
     def _write(self, block: bytes) -> None:
-        self._file.write(block + _CHECKSUM.pack(zlib.crc32(block)))
+        self._file.write(block + CHECKSUM.pack(zlib.crc32(block)))
 
 
 class FileReader:
@@ -104,19 +106,11 @@ class FileReader:
 
     def __init__(self, file: BinaryIO, path: Location) -> None:
         self._file, self._path, self.size = file, path, path.stat().st_size
-        preamble = file.read(_PREAMBLE.size)
-        if not _MAGIC.startswith(preamble[: len(_MAGIC)]):
-            raise InputError(f"{path} is not a compressed file.\nMake one with `pear compress`.")
-        self._require(_PREAMBLE.size)
-        _, version, length = _PREAMBLE.unpack(preamble)
-        if not version:
-            raise self._damaged("its format is 0")
-        if version > FORMAT_VERSION:
-            raise InputError(
-                f"{path} is a compressed file of format {version}, and this version reads up to "
-                f"{FORMAT_VERSION}.\nUpgrade pear-jax."
-            )
-        self._require(file.tell() + length + _CHECKSUM.size)
+        preamble = file.read(PREAMBLE.size)
+        if (version := version_of(preamble, path)) != FORMAT_VERSION:
+            raise InputError(f"{path} is of format {version}.\nOpen it with `pear decompress`.")
+        length = PREAMBLE.unpack(preamble)[2]
+        self._require(file.tell() + length + CHECKSUM.size)
         text = self._read(length, "its header")
         try:
             record = json.loads(text)
@@ -128,11 +122,11 @@ class FileReader:
             _check_header(header)
             blocks = header.static_bytes + header.times * header.record_bytes + header.error_bytes
         except (ValueError, KeyError, TypeError, RecursionError) as error:
-            raise self._damaged(f"its header cannot be read ({error})") from error
-        whole = file.tell() + blocks + (header.times + 2) * _CHECKSUM.size
+            raise damaged(path, f"its header cannot be read ({error})") from error
+        whole = file.tell() + blocks + (header.times + 2) * CHECKSUM.size
         self._require(whole)
         if self.size > whole:
-            raise self._damaged(f"{self.size - whole:,} bytes follow its end")
+            raise damaged(path, f"{self.size - whole:,} bytes follow its end")
         statics = np.frombuffer(self._read(header.static_bytes, "its static fields"), "<f4")
         self.statics = statics.reshape(len(header.statics), 12 * header.source_nside**2)
 
@@ -150,33 +144,64 @@ class FileReader:
         return np.frombuffer(block, "<f8").reshape(2, -1)
 
     def _read(self, size: int, name: str) -> bytes:
-        block = self._file.read(size)
-        if self._file.read(_CHECKSUM.size) != _CHECKSUM.pack(zlib.crc32(block)):
-            raise self._damaged(f"the checksum fails for {name}")
-        return block
+        return checked(self._file.read(size + CHECKSUM.size), self._path, name)
 
     def _require(self, size: int) -> None:
         if self.size < size:
-            raise InputError(
-                f"{self._path} is cut short: it has {self.size:,} bytes and needs at least "
-                f"{size:,}.\nCopy it again, or compress the store again."
-            )
+            raise cut_short(self._path, self.size, size)
 
-    def _damaged(self, cause: str) -> InputError:
-        return InputError(
-            f"{self._path} is damaged: {cause}.\nCopy it again, or compress the store again."
+
+def version_of(preamble: bytes, path: Location) -> int:
+    """The format of the file that starts so, or an error if it is none that can be read."""
+    if not MAGIC.startswith(preamble[: len(MAGIC)]):
+        raise InputError(f"{path} is not a compressed file.\nMake one with `pear compress`.")
+    if len(preamble) < PREAMBLE.size:
+        raise cut_short(path, len(preamble), PREAMBLE.size)
+    version = PREAMBLE.unpack(preamble)[1]
+    if not version:
+        raise damaged(path, "its format is 0")
+    if version > NEWEST_VERSION:
+        raise InputError(
+            f"{path} is a compressed file of format {version}, and this version reads up to "
+            f"{NEWEST_VERSION}.\nUpgrade pear-jax."
         )
+    return version
+
+
+def checked(block: bytes, path: Location, name: str) -> bytes:
+    """A block without the checksum at its end, or an error if that fails."""
+    content = block[: -CHECKSUM.size]
+    if block[-CHECKSUM.size :] != CHECKSUM.pack(zlib.crc32(content)):
+        raise damaged(path, f"the checksum fails for {name}")
+    return content
+
+
+def cut_short(path: Location, size: int, needed: int) -> InputError:
+    """The error for a file that ends too soon."""
+    return InputError(
+        f"{path} is cut short: it has {size:,} bytes and needs at least {needed:,}.\n{_FIX}"
+    )
+
+
+def damaged(path: Location, cause: str, fix: str = _FIX) -> InputError:
+    """The error for a file that is not as it was written."""
+    return InputError(f"{path} is damaged: {cause}.\n{fix}")
 
 
 def _check_header(header: Header) -> None:
-    """Raise ValueError unless each entry has its type, and each count is positive."""
-    fields = header.fields
     counts = (header.nside, header.source_nside, header.times, header.numbers)
-    texts = (header.model, header.made_by, header.calendar, *fields.variables, *header.statics)
+    check_description(header, counts, [header.model])
+    if not header.source_nside <= header.nside <= _FINEST_NSIDE:
+        raise ValueError("its nside is out of range")
+
+
+def check_description(header: Any, counts: Sequence[int], texts: Sequence[str]) -> None:
+    """Raise ValueError unless `counts` are positive, and the entries of every format are typed."""
+    fields = header.fields
+    texts = (*texts, header.made_by, header.calendar, *fields.variables, *header.statics)
     tables = (header.attrs, header.variable_attrs)
     if not (
         all(type(count) is int and 0 < count < 2**40 for count in (*counts, fields.size))
-        and header.source_nside <= header.nside <= _FINEST_NSIDE
         and all(isinstance(text, str) for text in texts)
         and all(isinstance(level, int | float) for level in fields.levels)
         and all(isinstance(table, dict) for table in tables)
@@ -185,6 +210,6 @@ def _check_header(header: Header) -> None:
         raise ValueError("an entry is out of range, or of the wrong type")
 
 
-def _plain(value: Any) -> Any:
+def json_value(value: Any) -> Any:
     """A NumPy value, as xarray gives some attributes, in a form that JSON takes."""
     return np.asarray(value).tolist()

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from pear_jax.compression.file_format import Header
+from pear_jax.compression.grouped_file import GroupedHeader
 
 
 @dataclass(frozen=True)
@@ -26,12 +27,14 @@ class CompressionReport:
     source_bytes: int
     """The values that went in, as float32."""
     file_bytes: int
-    """The whole file: header, base level and checksums too."""
+    """The whole file: header and checksums too."""
     errors: dict[str, VariableError]
     """Against the store that was compressed, on its grid."""
 
     @classmethod
-    def of(cls, header: Header, file_bytes: int, errors: Float[np.ndarray, "2 channel"]) -> Self:
+    def of(
+        cls, header: Header | GroupedHeader, file_bytes: int, errors: Float[np.ndarray, "2 channel"]
+    ) -> Self:
         """The report of a file. `errors` holds each channel's mean square and largest error."""
         by_variable = {}
         for name in header.fields.variables:

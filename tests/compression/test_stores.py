@@ -81,7 +81,7 @@ def flipped(content, place):
         (lambda content: content[:-1], "cut short"),
         (lambda content: content + b"\0", "1 bytes follow"),
         (lambda content: b"GRIB" + content, "not a compressed file"),
-        (lambda content: content[:8] + b"\2" + content[9:], "format 2"),
+        (lambda content: content[:8] + b"\3" + content[9:], "format 3"),
         (lambda content: flipped(content, 40), "fails for its header"),
         (lambda content: flipped(content, -100), "fails for time 20 of 20"),
         (lambda content: flipped(content, -10), "fails for its errors"),

@@ -3,7 +3,9 @@
 `format_1.zip` is from commit 258babe and is never made again; a new format gets a new archive.
 It holds a store of `toys.waves`, two runs of four steps, and what that release made with them.
 `format_2.zip` adds `heir`, a run that started from `forecaster` and trained on its first day, with
-its forecast. Only runs have a format 2.
+its forecast. `compressed_2.zip` has compressed files of format 2, each beside the values that it
+decoded to: `waves_2.pfs` was made with `autoencoder`, and `odd_2.pfs` with no run, from fields
+with missing values.
 """
 
 import json
@@ -23,7 +25,7 @@ from tests.toys import FIELDS, GRID, RICH, START, rows, tiny_config, waves
 
 @pytest.fixture(autouse=True)
 def released(tmp_path, monkeypatch):
-    for archive in ("format_1.zip", "format_2.zip"):
+    for archive in ("format_1.zip", "format_2.zip", "compressed_2.zip"):
         shutil.unpack_archive(Path(__file__).with_name(archive), tmp_path)
     monkeypatch.chdir(tmp_path)
 
@@ -77,3 +79,12 @@ def test_a_compressed_file_decodes_as_it_did():
     again, released = (xr.load_dataset(name) for name in ("again.zarr", "restored.zarr"))
     xr.testing.assert_allclose(again, released, rtol=1e-6)
     assert again.attrs == released.attrs
+
+
+@pytest.mark.parametrize(("run", "name"), [("autoencoder", "waves_2"), (None, "odd_2")])
+def test_a_compressed_file_of_format_2_decodes_to_the_same_bits(run, name):
+    pear_jax.decompress(run, f"{name}.pfs", "again.zarr")
+    store, released = Store.open("again.zarr"), np.load(f"{name}.npz")
+    np.testing.assert_array_equal(store.times, released["times"])
+    assert store.read(range(store.times.size)).tobytes() == released["states"].tobytes()
+    assert store.read_static(store.statics).tobytes() == released["statics"].tobytes()
