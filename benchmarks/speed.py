@@ -1,12 +1,11 @@
-"""PEAR's forward pass and training step, against plain einsum and eager PyTorch."""
+"""PEAR's forward pass and training step, against plain einsum and PyTorch."""
 
 import importlib.util
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import tyro
 
@@ -15,71 +14,81 @@ from benchmarks.workloads import Workload
 from pear_jax.allocator import retain_freed_memory
 from pear_jax.kernels.backends import requested_backend
 from pear_jax.runs.compilation import enable_compilation_cache
-from pear_jax.runs.program_cost import matrix_flops
 
 OURS = "pear-jax"
-MATMUL_SIDE = 2048
+BFLOAT16 = "torch.compile with bfloat16 autocast"
+TORCH = {
+    "eager PyTorch": {"fused": False},
+    "PyTorch with SDPA": {"fused": True},
+    "torch.compile": {"fused": False, "compiled": True},
+    "torch.compile with SDPA": {"fused": True, "compiled": True},
+    BFLOAT16: {"fused": False, "compiled": True, "bfloat16": True},
+}
 
 
-def contenders(workload: Workload, task: str) -> dict[str, Callable[[], Any]]:
+def contenders(
+    workload: Workload, task: str, without: Collection[str] = ()
+) -> dict[str, Callable[[], Any]]:
     backends = {OURS: requested_backend(), "plain einsum": "einsum"}
     found = {
         name: workload.runner(task, workload.compile(task, backend))
         for name, backend in backends.items()
+        if name == OURS or name not in without
     }
     if importlib.util.find_spec("torch") is None:
         print("PyTorch is left out; install the `torch` extra to include it.")
     elif jax.default_backend() != "tpu":
         from benchmarks.torch_runs import runner
 
-        found["eager PyTorch"] = runner(workload, task, fused=False)
-        found["PyTorch with SDPA"] = runner(workload, task, fused=True)
+        found |= {
+            name: runner(workload, task, **options)
+            for name, options in TORCH.items()
+            if name not in without
+        }
     return found
 
 
 def check_agreement(results: dict[str, Any]) -> None:
     """All start from the same weights, so they must give the same outputs or the same loss."""
-    tolerance = 1e-3 if jax.default_backend() == "cpu" else 0.1
     for name, result in results.items():
+        tolerance = 1e-3 if jax.default_backend() == "cpu" and name != BFLOAT16 else 0.1
         for a, b in zip(jax.tree.leaves(result), jax.tree.leaves(results[OURS]), strict=True):
-            found = a.cpu() if hasattr(a, "cpu") else a
+            found = a.float().cpu() if hasattr(a, "cpu") else a
             np.testing.assert_allclose(found, b, rtol=0, atol=tolerance, err_msg=name)
 
 
-def main(rounds: int = 5, retain_memory: bool = False, out: Path = Path("out/speed.json")) -> None:
-    """Time `pear_nside64` in float32 at batch 1. PEAR_KERNELS picks the first row's back end.
+def main(
+    tasks: tuple[Literal["forward", "step"], ...] = ("forward", "step"),
+    without: tuple[str, ...] = (),
+    rounds: int = 5,
+    default_allocator: bool = False,
+    out: Path = Path("out/speed.json"),
+) -> None:
+    """Time `pear_nside64` at batch 1. PEAR_KERNELS picks the first row's back end.
+
+    All contenders share one process, with the allocator settings of the `pear` commands.
 
     Args:
+        tasks: The forward pass, the training step, or both.
+        without: Contenders to leave out. Each `torch.compile` first takes minutes to compile.
         rounds: Interleaved rounds, after one to warm up.
-        retain_memory: Give all contenders the allocator settings of the `pear` commands.
+        default_allocator: Leave glibc's settings as they are, for all contenders.
         out: Where to write the figures.
     """
-    if retain_memory:
+    if not default_allocator:
         retain_freed_memory()
     enable_compilation_cache()
-    workload, square = Workload(), jnp.ones((MATMUL_SIDE, MATMUL_SIDE))
-    rows, rates = [], []
-    for task in ("forward", "step"):
-        runs = contenders(workload, task) | {"matmul": lambda: square @ square}
-        timings = time_interleaved(runs, rounds, lambda first: check_agreement(_models(first)))
-        rates.append(2 * MATMUL_SIDE**3 / timings["matmul"].least / 1e9)
-        flops = matrix_flops(workload.trace(task, "einsum").jaxpr.jaxpr)
+    workload, rows, notes = Workload(), [], {}
+    for task in tasks:
+        timings = time_interleaved(contenders(workload, task, without), rounds, check_agreement)
+        ratios = {name: timing.median / timings[OURS].median for name, timing in timings.items()}
         rows += [
-            {
-                "task": task,
-                "contender": name,
-                "time": timing,
-                f"times {OURS}'s": timing.median / timings[OURS].median,
-                "GFLOP/s": flops / timing.median / 1e9,
-            }
-            for name, timing in _models(timings).items()
+            {"task": task, "contender": name, "time": timing, f"times {OURS}'s": ratios[name]}
+            for name, timing in timings.items()
         ]
-    rows = [row | {"share of matmul rate": row["GFLOP/s"] / max(rates)} for row in rows]
-    report(rows, out, matmul_gflop_per_second=max(rates), retain_memory=retain_memory)
-
-
-def _models(entries: dict[str, Any]) -> dict[str, Any]:
-    return {name: entry for name, entry in entries.items() if name != "matmul"}
+        if rivals := [ratios[name] for name in ratios if name in TORCH and name != BFLOAT16]:
+            notes[f"{task}_lead_over_the_fastest_float32_PyTorch"] = min(rivals)
+    report(rows, out, **notes, default_allocator=default_allocator)
 
 
 if __name__ == "__main__":

@@ -26,20 +26,28 @@ def state_dict(model: nnx.Module) -> dict[str, np.ndarray]:
     return arrays
 
 
-def runner(workload: Workload, task: str, fused: bool) -> Callable[[], Any]:
+def runner(
+    workload: Workload, task: str, fused: bool, compiled: bool = False, bfloat16: bool = False
+) -> Callable[[], Any]:
+    """Runs the "forward" pass or a "step", under `torch.compile` and autocast if asked."""
     device = "cuda" if jax.default_backend() == "gpu" else "cpu"
     weights, arrays = workload.arrays()
     model = TorchPear(state_dict(weights), workload.grid.nside, device, fused)  # type: ignore[union-attr]
     batch = [torch.tensor(array, device=device) for array in arrays]
-    optimiser = torch.optim.AdamW(model.weights.values(), RATE, weight_decay=DECAY)
+    optimiser = torch.optim.AdamW(model.weights.values(), RATE, weight_decay=DECAY, fused=True)
+    function: Callable[..., Any] = model.__call__ if task == "forward" else model.loss
+    if compiled:
+        function = torch.compile(function, fullgraph=True, dynamic=False)
 
     def run() -> Any:
+        autocast = torch.autocast(device, torch.bfloat16, enabled=bfloat16)
         if task == "forward":
-            with torch.inference_mode():
-                result: Any = model(*batch[:2])
+            with torch.inference_mode(), autocast:
+                result: Any = function(*batch[:2])
         else:
             optimiser.zero_grad()
-            loss = model.loss(*batch)
+            with autocast:
+                loss = function(*batch)
             loss.backward()
             optimiser.step()
             result = loss.detach()

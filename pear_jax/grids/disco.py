@@ -25,14 +25,25 @@ class DiscoFilters(NamedTuple):
 
 @lru_cache(maxsize=32)
 def disco_filters(source: LatLonGrid, target: LatLonGrid, cutoff: float) -> DiscoFilters:
-    """Area-weighted hats within `cutoff` radians of each target point, each with a unit sum."""
+    """The filters of `disco_weights`, by zonal wavenumber."""
+    rows, weights = disco_weights(source, target, cutoff)
+    return DiscoFilters(rows, np.fft.rfft(weights, axis=2).conj().astype(np.complex64))
+
+
+def disco_weights(
+    source: LatLonGrid, target: LatLonGrid, cutoff: float
+) -> tuple[Int[np.ndarray, "target_row band"], Float[np.ndarray, "target_row band column filter"]]:
+    """Area-weighted hats within `cutoff` radians of each row's first point, each with a unit sum.
+
+    They come with the source rows that they lie on.
+    """
     latitudes, centres = np.radians(source.latitudes), np.radians(target.latitudes)[:, None]
     gaps = np.abs(latitudes - centres)
     rows = np.argsort(gaps, axis=1)[:, : (gaps < cutoff).sum(axis=1).max()]
     hats = _hats(centres[..., None], latitudes[rows][..., None], source.longitudes, cutoff)
     weights = hats * source.area_weights.reshape(source.shape)[rows][..., None]
     weights /= np.maximum(weights.sum(axis=(1, 2), keepdims=True), 1e-9)
-    return DiscoFilters(rows, np.fft.rfft(weights, axis=2).conj().astype(np.complex64))
+    return rows, weights
 
 
 def _hats(

@@ -140,6 +140,10 @@ class Harmonics:
         vorticity, divergence = self.analyse_wind(u, v)
         return (power(vorticity) + power(divergence)) / np.maximum(2 * self._eigenvalues[:, 0], 1)
 
+    def legendre_tables(self) -> tuple[Table, Table]:
+        """The weights from each ring's zonal waves to coefficients, and those for the way back."""
+        return self._scalar_fit, self._scalar_table
+
     def _check_fields(self, **fields: Field) -> None:
         for name, x in fields.items():
             check_shape(name, x, "... cell", cell=self.grid.size)

@@ -17,7 +17,9 @@ from pear_jax.kernels.einsum import einsum_attention
 from pear_jax.shapes import check_shape
 
 LANES = 16
-"""Floats in the widest vector. The dense C++ kernels take widths of whole vectors."""
+"""Floats in the widest vector. Most of the dense C++ kernels take widths of whole vectors."""
+_MANY_ROWS = 512
+"""From here on, a kernel pays even where it has to pad or transpose."""
 
 
 def window_attention(
@@ -60,7 +62,8 @@ def linear(
     bias: Float[Array, "outputs"] | None = None,
 ) -> Float[Array, "*batch outputs"]:
     """`x @ kernel + bias`."""
-    fused = _suits_layer(x.shape[-1], kernel, bias) and fused_on_cpu(x, kernel, bias)
+    lanes = 1 if x.size >= _MANY_ROWS * x.shape[-1] else LANES
+    fused = _suits_layer(x.shape[-1], kernel, bias, lanes) and fused_on_cpu(x, kernel, bias)
     return _on_rows(calls.linear if fused else plain.linear, x, kernel, bias)
 
 
@@ -81,6 +84,48 @@ def mlp(
     if kernel := _fused_on_tpu("mlp", x, weights):
         return _on_rows(kernel, x, *weights)
     return _on_rows(calls.mlp if fused else _unfused(plain.mlp), x, *weights)
+
+
+def gated_mlp(
+    x: Float[Array, "*batch own"],
+    context: Float[Array, "*batch other"],
+    expand: Float[Array, "own+other 2*hidden"],
+    expand_bias: Float[Array, "2*hidden"] | None,
+    contract: Float[Array, "hidden outputs"],
+    contract_bias: Float[Array, "outputs"] | None,
+) -> Float[Array, "*batch outputs"]:
+    """Expand x and `context` side by side to gates and values, and contract silu(gate) * value."""
+    weights = expand, expand_bias, contract, contract_bias
+    fused = (
+        x.shape[:-1] == context.shape[:-1]
+        and _suits_layer(x.shape[-1] + context.shape[-1], expand, expand_bias, lanes=1)
+        and _suits_layer(len(contract), contract, contract_bias)
+        and expand.shape[-1] == 2 * len(contract)
+        and fused_on_cpu(x, context, *weights)
+    )
+    if fused:
+        return _on_rows(calls.gated_mlp, x, context.reshape(-1, context.shape[-1]), *weights)
+    both = linear(jnp.concatenate([x, context], axis=-1), expand, expand_bias)
+    gate, value = jnp.split(both, 2, axis=-1)
+    return linear(jax.nn.silu(gate) * value, contract, contract_bias)
+
+
+def complex_linear(
+    x: Float[Array, "batch group row 2*c"], kernel: Float[Array, "group c 2*c"]
+) -> Float[Array, "batch group row 2*c"]:
+    """A complex linear map for each group. Real parts come before imaginary ones."""
+    _, groups, _, width = x.shape
+    suits = kernel.shape == (groups, width // 2, width) and width % LANES == 0
+    operation = calls.complex_linear if suits and fused_on_cpu(x, kernel) else plain.complex_linear
+    return operation(x, kernel).astype(jnp.result_type(x, kernel))
+
+
+def swap_axes(x: Float[Array, "batch row column"]) -> Float[Array, "batch column row"]:
+    """Swap the last two axes, which XLA's CPU back end does one number at a time."""
+    _, rows, columns = x.shape
+    large = min(rows, columns) >= LANES and max(rows, columns) >= _MANY_ROWS
+    fused = large and x.dtype == jnp.float32 and fused_on_cpu(x)
+    return calls.swap_axes(x) if fused else x.swapaxes(1, 2)
 
 
 def layer_norm(
@@ -146,10 +191,10 @@ def _on_rows(operation: Callable[..., Array], x: Array, *weights: Array | None) 
     return y.astype(dtype).reshape(*x.shape[:-1], y.shape[-1])
 
 
-def _suits_layer(inputs: int, kernel: Array, bias: Array | None) -> bool:
+def _suits_layer(inputs: int, kernel: Array, bias: Array | None, lanes: int = LANES) -> bool:
     outputs = kernel.shape[-1]
     consistent = kernel.shape == (inputs, outputs) and (bias is None or bias.shape == (outputs,))
-    return consistent and inputs % LANES == 0 and outputs % LANES == 0
+    return consistent and inputs % lanes == 0 and outputs % lanes == 0
 
 
 def fused_on_cpu(*operands: Array | None) -> bool:

@@ -1,20 +1,38 @@
 """An MLP that also sees how the tokens around each token vary."""
 
-import jax
+from functools import lru_cache, partial
+
 import jax.numpy as jnp
+import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float
 
 from pear_jax.grids import HealpixGrid
 from pear_jax.grids.stencils import DERIVATIVES, stencils
+from pear_jax.kernels import gated_mlp
+from pear_jax.kernels.block_sparse import Block, BlockSparse, sparse_map
 from pear_jax.layers.elementary import Linear, fan_in_normal
-from pear_jax.layers.permutation import gather_tokens, local_rows
+from pear_jax.layers.permutation import cell_shards, gather_tokens, local_rows
 
 
 def derivatives(
     x: Float[Array, "batch cell c"], grid: HealpixGrid
 ) -> Float[Array, "batch cell derivative*c"]:
     """Each channel's slopes and curvatures along east and north."""
+    if cell_shards() > 1:
+        return _derivatives(x, grid)
+    return sparse_map(x, partial(_derivatives, grid=grid), partial(_matrix, grid), x.shape[-1])
+
+
+@lru_cache(maxsize=16)
+def _matrix(grid: HealpixGrid) -> list[BlockSparse]:
+    table = stencils(grid)
+    targets = np.arange(DERIVATIVES * grid.size).reshape(len(table.cells), -1, 1)
+    blocks = map(Block, table.weights, table.cells[..., None], targets)
+    return [BlockSparse(blocks, grid.size, targets.size)]
+
+
+def _derivatives(x: Array, grid: HealpixGrid) -> Array:
     table, (batch, cells, width) = stencils(grid), x.shape
     near = gather_tokens(x.swapaxes(0, 1).reshape(cells, -1), table.cells.ravel())
     near = near.reshape(-1, table.cells.shape[1], batch * width)
@@ -41,6 +59,7 @@ class LocalMlp(nnx.Module):
         self.contract = Linear(width, width, rngs=rngs)
 
     def __call__(self, x: Float[Array, "batch cell c"]) -> Float[Array, "batch cell c"]:
-        if self.blend is not None:
-            x = jnp.concatenate([x, derivatives(self.blend(x), self.grid)], axis=-1)
-        return self.contract(jax.nn.silu(self.gate(x)) * self.value(x))
+        context = x[..., :0] if self.blend is None else derivatives(self.blend(x), self.grid)
+        pairs = zip(self.gate.weights, self.value.weights, strict=True)
+        kernel, bias = (jnp.concatenate(pair, axis=-1) for pair in pairs)  # type: ignore[arg-type]
+        return gated_mlp(x, context, kernel, bias, *self.contract.weights)

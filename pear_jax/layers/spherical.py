@@ -1,5 +1,7 @@
 """Convolutions of neural operators on the sphere: global in harmonics, or local on discs."""
 
+from functools import lru_cache, partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,12 +9,17 @@ from flax import nnx
 from jaxtyping import Array, Float
 
 from pear_jax.grids import Grid, LatLonGrid
-from pear_jax.grids.disco import FILTERS, disco_filters
-from pear_jax.grids.harmonics import spherical_harmonics
+from pear_jax.grids.disco import FILTERS, disco_filters, disco_weights
+from pear_jax.grids.harmonics import Harmonics, spherical_harmonics
+from pear_jax.kernels import complex_linear, linear
+from pear_jax.kernels.block_sparse import Block, BlockSparse, sparse_map
+from pear_jax.kernels.dispatch import fused_on_cpu
 from pear_jax.layers.elementary import LayerNorm, Linear, fan_in_normal, gelu
 from pear_jax.shapes import check_shape
 
 Features = Float[Array, "batch cell c"]
+Spectra = Float[Array, "batch degree order 2*c"]
+"""Harmonic coefficients, with the real parts of all channels before the imaginary ones."""
 
 
 def resample(x: Features, source: Grid, target: Grid) -> Features:
@@ -38,12 +45,53 @@ class SpectralConvolution(nnx.Module):
     def __call__(self, x: Features) -> Features:
         """Convolve features on the module's grid."""
         check_shape("x", x, "batch cell c", cell=self.transform.grid.size, c=self.skip.shape[0])
-        coefficients = self.transform.analyse(x.swapaxes(1, 2))
-        parts = jnp.stack([coefficients.real, coefficients.imag]).astype(x.dtype)
-        products = jnp.einsum("pbclm,lco->pbolm", parts, self.kernel[...]).astype(jnp.float32)
-        by_real, by_imaginary = jnp.split(products, 2, axis=2)
-        mixed = jax.lax.complex(by_real[0] - by_imaginary[1], by_real[1] + by_imaginary[0])
-        return self.transform.synthesise(mixed).swapaxes(1, 2).astype(x.dtype) + self.skip[...] * x
+        mixed = complex_linear(_analyse(x, self.transform), self.kernel[...])
+        # XLA's CPU back end is slow to sum the gradient of a broadcast product.
+        skip = self.skip[...]
+        carried = linear(x, jnp.diag(skip)) if fused_on_cpu(x, skip) else skip * x
+        return _synthesise(mixed, self.transform).astype(x.dtype) + carried
+
+
+def _analyse(x: Features, transform: Harmonics) -> Spectra:
+    def definition(x: Features) -> Spectra:
+        coefficients = jnp.moveaxis(transform.analyse(x.swapaxes(1, 2)), 1, -1)
+        return jnp.concatenate([coefficients.real, coefficients.imag], axis=-1).astype(x.dtype)
+
+    if not isinstance(transform.grid, LatLonGrid):
+        return definition(x)
+    return sparse_map(x, definition, lambda: _harmonic_matrices(transform)[0], x.shape[-1])
+
+
+def _synthesise(x: Spectra, transform: Harmonics) -> Features:
+    def definition(x: Spectra) -> Features:
+        coefficients = jax.lax.complex(*jnp.split(x.astype(jnp.float32), 2, axis=-1))
+        return transform.synthesise(jnp.moveaxis(coefficients, -1, 1)).swapaxes(1, 2)
+
+    if not isinstance(transform.grid, LatLonGrid):
+        return definition(x)
+    return sparse_map(x, definition, lambda: _harmonic_matrices(transform)[1], x.shape[-1] // 2)
+
+
+@lru_cache(maxsize=16)
+def _harmonic_matrices(transform: Harmonics) -> tuple[list[BlockSparse], list[BlockSparse]]:
+    """Analysis and synthesis on a latitude-longitude grid, each through the rows' zonal waves."""
+    (rows, columns), orders = transform.grid.shape, transform.degree + 1
+    phase = np.radians(transform.grid.cell_longitudes[:columns]) * np.arange(orders)[:, None]
+    fourier = np.stack([np.cos(phase), -np.sin(phase)], axis=1).reshape(-1, columns)
+    cells = np.arange(rows * columns).reshape(rows, columns).T
+    waves = np.arange(orders * rows * 2).reshape(orders, rows, 2)
+    by_row = waves.swapaxes(1, 2).reshape(-1, rows)
+    spectra = np.arange(orders * orders * 2).reshape(orders, orders, 2).swapaxes(0, 1)
+    fit, functions = transform.legendre_tables()
+    analysis = [
+        BlockSparse([Block(fourier / columns, cells, by_row)], cells.size, waves.size),
+        BlockSparse(map(Block, fit.swapaxes(1, 2), waves, spectra), waves.size, spectra.size),
+    ]
+    synthesis = [
+        BlockSparse(map(Block, functions, spectra, waves), spectra.size, waves.size),
+        BlockSparse([Block(fourier.T, by_row, cells)], waves.size, cells.size),
+    ]
+    return analysis, synthesis
 
 
 class DiscoConvolution(nnx.Module):
@@ -66,18 +114,37 @@ class DiscoConvolution(nnx.Module):
         self.mix = Linear(FILTERS * width, width, bias=False, init=fan_in_normal, rngs=rngs)
 
     def __call__(self, x: Features) -> Features:
-        rows, responses = disco_filters(self.source, self.target, self.cutoff)
-        batch, _, width = x.shape
-        waves = jnp.fft.rfft(x.reshape(batch, *self.source.shape, width).astype("float32"), axis=2)
-        filtered = sum(
-            waves[:, rows[:, band], :, None] * responses[:, band, :, :, None]
-            for band in range(rows.shape[1])
-        )
-        parts = jnp.stack([jnp.real(filtered), jnp.imag(filtered)]).astype(x.dtype)
-        mixed = self.mix(parts.reshape(*parts.shape[:-2], -1)).astype("float32")
-        y = jnp.fft.irfft(jax.lax.complex(*mixed), self.source.columns, axis=2)
-        stride = self.source.columns // self.target.columns
-        return y[:, :, ::stride].reshape(batch, -1, width).astype(x.dtype)
+        discs = self.source, self.target, self.cutoff
+        definition, matrix = partial(_filter_discs, *discs), partial(_disc_matrix, *discs)
+        return self.mix(sparse_map(x, definition, matrix, x.shape[-1]))
+
+
+def _filter_discs(
+    source: LatLonGrid, target: LatLonGrid, cutoff: float, x: Features
+) -> Float[Array, "batch cell filter*c"]:
+    rows, responses = disco_filters(source, target, cutoff)
+    batch, _, width = x.shape
+    waves = jnp.fft.rfft(x.reshape(batch, *source.shape, width).astype("float32"), axis=2)
+    filtered = sum(
+        waves[:, rows[:, band], :, None] * responses[:, band, :, :, None]
+        for band in range(rows.shape[1])
+    )
+    y = jnp.fft.irfft(filtered, source.columns, axis=2)[:, :, :: source.columns // target.columns]
+    return y.reshape(batch, target.size, -1).astype(x.dtype)
+
+
+@lru_cache(maxsize=16)
+def _disc_matrix(source: LatLonGrid, target: LatLonGrid, cutoff: float) -> list[BlockSparse]:
+    """`_filter_discs` as a matrix, with a block for each target row and a copy for each column."""
+    starts = np.arange(0, source.columns, source.columns // target.columns)
+    outputs = np.arange(target.size * FILTERS).reshape(*target.shape, FILTERS)
+    blocks = []
+    for rows, weights, targets in zip(*disco_weights(source, target, cutoff), outputs, strict=True):
+        band, column = np.nonzero(weights.any(axis=-1))
+        cells = rows[band, None] * source.columns + (column[:, None] + starts) % source.columns
+        if band.size:
+            blocks.append(Block(weights[band, column].T, cells, targets.T))
+    return [BlockSparse(blocks, source.size, outputs.size)]
 
 
 class PixelShuffle(nnx.Module):

@@ -2,6 +2,7 @@
 
 from jaxtyping import Array, Float
 
+from pear_jax.kernels import swap_axes
 from pear_jax.models.channels import split_channels, stack_channels
 from pear_jax.models.interface import Signature, Surface, Upper
 
@@ -11,11 +12,11 @@ def to_cell_features(surface: Surface, upper: Upper) -> Float[Array, "batch cell
 
     The surface goes last, so that noise added to a trained model only lengthens the vector.
     """
-    return stack_channels(upper, surface).swapaxes(1, 2)
+    return swap_axes(stack_channels(upper, surface))
 
 
 def from_cell_features(
     x: Float[Array, "batch cell channel"], signature: Signature
 ) -> tuple[Surface, Upper]:
     """Split a network's output channels into (surface, upper). The surface's come first."""
-    return split_channels(x.swapaxes(1, 2), signature.surface_out, signature.levels)
+    return split_channels(swap_axes(x), signature.surface_out, signature.levels)

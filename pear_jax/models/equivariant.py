@@ -15,15 +15,14 @@ from pear_jax.errors import InputError
 from pear_jax.grids import Grid, HealpixGrid, LatLonGrid
 from pear_jax.layers.elementary import Linear
 from pear_jax.layers.ring_convolution import (
+    OnCells,
     OnRings,
     RingBlock,
     RingEmbedding,
     RingRecovery,
-    from_rings,
-    to_rings,
 )
 from pear_jax.layers.transformer import BlockSequence
-from pear_jax.models.channels import split_channels, stack_channels
+from pear_jax.models.cell_features import from_cell_features, to_cell_features
 from pear_jax.models.interface import ModelConfig, Signature, Surface, Upper
 
 _FINEST_NSIDE = 128
@@ -104,16 +103,13 @@ class Equivariant(nnx.Module):
     def __call__(
         self, surface: Surface, upper: Upper, key: PRNGKeyArray | None = None
     ) -> tuple[Surface, Upper]:
-        signature = self.signature
-        signature.check_inputs(surface, upper)
-        # Surface last: noise inputs added to a trained model must come after all others.
-        x = to_rings(stack_channels(upper, surface), signature.grid)
-        y = from_rings(self.skip(x) + self._through(x, 0), signature.grid)
-        return split_channels(y, signature.surface_out, signature.levels)
+        self.signature.check_inputs(surface, upper)
+        x = to_cell_features(surface, upper)
+        return from_cell_features(self.skip(x) + self._through(x, 0), self.signature)
 
-    def _through(self, x: OnRings, index: int) -> OnRings:
+    def _through(self, x: OnCells | OnRings, index: int) -> OnCells | OnRings:
         scale = self.scales[index]
         x = scale.encoder(scale.down(x))
         if index + 1 < len(self.scales):
             x += self._through(x, index + 1)
-        return scale.up(scale.decoder(x))
+        return scale.up(scale.decoder(x), on_cells=index == 0)

@@ -11,9 +11,17 @@ from jaxtyping import PRNGKeyArray
 
 from pear_jax.errors import InputError
 from pear_jax.grids import Grid, LatLonGrid
+from pear_jax.kernels import linear, mlp
 from pear_jax.kernels.convolution import Images
 from pear_jax.layers.elementary import LayerNorm, Linear, gelu
-from pear_jax.layers.geocyclic import Convolution, Padding, coarsen, refine, truncated_normal
+from pear_jax.layers.geocyclic import (
+    Convolution,
+    Padding,
+    coarsen,
+    refine,
+    side_by_side,
+    truncated_normal,
+)
 from pear_jax.layers.transformer import BlockSequence
 from pear_jax.models.cell_features import from_cell_features, to_cell_features
 from pear_jax.models.interface import ModelConfig, Signature, Surface, Upper
@@ -94,10 +102,7 @@ class InceptionMixer(nnx.Module):
         self.meridional = Convolution((band, 1), self.share, padding=padding, rngs=rngs)
 
     def __call__(self, x: Images) -> Images:
-        edges = [x.shape[-1] - branches * self.share for branches in (3, 2, 1)]
-        kept, square, zonal, meridional = jnp.split(x, edges, axis=-1)
-        mixed = self.square(square), self.zonal(zonal), self.meridional(meridional)
-        return jnp.concatenate([kept, *mixed], axis=-1)
+        return side_by_side([self.square, self.zonal, self.meridional], x)
 
 
 class InceptionBlock(nnx.Module):
@@ -118,10 +123,15 @@ class InceptionBlock(nnx.Module):
         self.layer_scale = nnx.Param(jnp.full(width, config.layer_scale, jnp.float32))
 
     def __call__(self, x: Images, key: PRNGKeyArray | None = None) -> Images:
-        hidden = self.expand(self.norm(self.mixer(x)))
+        mixed = self.norm(self.mixer(x))
+        # Scaling the weights spares a pass over the image, and a slow sum for the gradient.
+        kernel, bias = (self.layer_scale[...] * weight for weight in self.contract.weights)  # type: ignore[operator]
+        if self.inner is None and self.config.activation == "gelu":
+            return x + mlp(mixed, *self.expand.weights, kernel, bias)
+        hidden = self.expand(mixed)
         if self.inner is not None:
             hidden += self.inner(hidden)
-        return x + self.layer_scale[...] * self.contract(self.config.activate(hidden))
+        return x + linear(self.config.activate(hidden), kernel, bias)
 
 
 class Separable(nnx.Module):

@@ -9,6 +9,7 @@ from pear_jax.errors import InputError
 from pear_jax.grids import Grid, HealpixGrid
 from pear_jax.grids.stencils import block_size
 from pear_jax.grids.windows import WindowGrid
+from pear_jax.kernels import linear
 from pear_jax.layers.elementary import LayerNorm, Linear, fan_in_normal
 from pear_jax.layers.local_mixing import LocalMlp
 from pear_jax.layers.patches import merge_children, split_children
@@ -105,8 +106,13 @@ class PearPlus(nnx.Module):
         self.signature.check_inputs(surface, upper)
         features = to_cell_features(surface, upper)
         batch, cells, _ = features.shape
-        patches = features.reshape(batch, cells // self.patch, self.patch, -1).swapaxes(2, 3)
-        x = self.encoder(self.embed(patches.reshape(*patches.shape[:2], -1)))
+        x = self.encoder(self._embed(features))
         x += split_children(self.up(self.processor(self.down(merge_children(x)))))
         y = self.recover(self.decoder(x)).reshape(batch, cells, -1)
         return from_cell_features(y + self.bypass(features), self.signature)
+
+    def _embed(self, features: Float[Array, "batch cell channel"]) -> Columns:
+        # The kernel's rows go channel by channel. Reordering them costs less than the patches.
+        (batch, cells, channels), (kernel, bias) = features.shape, self.embed.weights
+        by_cell = kernel.reshape(channels, self.patch, -1).swapaxes(0, 1).reshape(kernel.shape)
+        return linear(features.reshape(batch, cells // self.patch, -1), by_cell, bias)

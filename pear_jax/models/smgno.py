@@ -15,6 +15,7 @@ from jaxtyping import PRNGKeyArray
 from pear_jax.errors import InputError
 from pear_jax.grids import Grid, LatLonGrid
 from pear_jax.grids.harmonics import resolved_degree
+from pear_jax.kernels import swap_axes
 from pear_jax.layers.elementary import Linear, fan_in_normal, gelu
 from pear_jax.layers.spherical import (
     DiscoConvolution,
@@ -138,7 +139,7 @@ class Smgno(nnx.Module):
     ) -> tuple[Surface, Upper]:
         signature = self.signature
         signature.check_inputs(surface, upper)
-        inputs = stack_channels(surface, upper).swapaxes(1, 2)
+        inputs = swap_axes(stack_channels(surface, upper))
         x = resample(self.lift(inputs), signature.grid, self.working_grid)
         apply = MultigridLayer.__call__
         if self.rematerialise:
@@ -146,5 +147,5 @@ class Smgno(nnx.Module):
         for layer in self.layers:
             x = apply(layer, x)
         x = resample(x, self.working_grid, signature.grid)
-        outputs = self.head(jnp.concatenate([x, inputs], axis=-1)).swapaxes(1, 2)
+        outputs = swap_axes(self.head(jnp.concatenate([x, inputs], axis=-1)))
         return split_channels(outputs, signature.surface_out, signature.levels)

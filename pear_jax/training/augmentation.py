@@ -8,14 +8,22 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import healpy
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from pear_jax.data.mirror_signs import mirror_sign
 from pear_jax.errors import InputError
 from pear_jax.grids import Grid, HealpixGrid
+from pear_jax.grids.rings import ring_layout
+from pear_jax.grids.rotation import ring_shifts, rotate, shift_weights
+from pear_jax.kernels.cpu import calls
+from pear_jax.kernels.dispatch import fused_on_cpu
 from pear_jax.runs.config import Augmentation
 from pear_jax.runs.run import Run
+
+_VALUES_IN_CACHE = 2**16
 
 _log = logging.getLogger(__name__)
 
@@ -43,12 +51,48 @@ class Symmetries:
         *arrays: tuple[Float[np.ndarray, "*batch channel cell"], Float[np.ndarray, "channel"]],
     ) -> list[Float[np.ndarray, "*batch channel cell"]]:
         """Move all arrays by one drawn symmetry. Each comes with its signs under the mirror."""
+        copies = [(np.array(array), signs) for array, signs in arrays]
+        self.apply_in_place(random, *copies)
+        return [array for array, _ in copies]
+
+    def apply_in_place(
+        self,
+        random: np.random.Generator,
+        *arrays: tuple[Float[np.ndarray, "*batch channel cell"], Float[np.ndarray, "channel"]],
+    ) -> None:
+        """As `apply`, but overwrites the arrays, a few fields at a time while they are in cache."""
         choice = random.integers(len(self._choices))
         if choice == 0:
-            return [array for array, _ in arrays]
+            return
         table, mirrored = self._choices[choice]
-        moved = [(np.take(array, table, axis=-1), signs) for array, signs in arrays]
-        return [array * signs[:, None] if mirrored else array for array, signs in moved]
+        count = max(_VALUES_IN_CACHE // table.size, 1)
+        for array, signs in arrays:
+            factors = signs[:, None] if mirrored else np.ones_like(signs)[:, None]
+            for index in np.ndindex(array.shape[:-2]):
+                for first in range(0, array.shape[-2], count):
+                    part = array[index][first : first + count]
+                    # The table is in range, and "wrap" is the quickest of NumPy's checks.
+                    moved = np.take(part, table, axis=-1, mode="wrap")
+                    np.multiply(moved, factors[first : first + count], out=part, casting="unsafe")
+
+
+def rotate_samples(
+    x: Float[Array, "batch ... cell"], degrees: Float[Array, "batch"], grid: Grid
+) -> Float[Array, "batch ... cell"]:
+    """Turn each sample east by its own angle, as `rotate` does. It is not differentiable."""
+    if not x.size:
+        return x
+    if not fused_on_cpu(x):
+        return jax.vmap(lambda sample, angle: rotate(sample, angle, grid))(x, degrees)
+    rings, (whole, fraction) = ring_layout(grid), ring_shifts(degrees, grid)
+    (turned,) = calls.convolve_rings(
+        x.reshape(len(x), -1, grid.size).astype(jnp.float32),
+        shift_weights(fraction, grid).astype(jnp.float32),
+        whole[..., 0],
+        rings.cells.astype(np.int32),
+        rings.lengths.astype(np.int32),
+    )
+    return turned.reshape(x.shape).astype(x.dtype)
 
 
 def check_mirror(run: Run, resuming: bool) -> None:

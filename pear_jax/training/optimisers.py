@@ -13,12 +13,9 @@ from jaxtyping import ScalarLike
 
 from pear_jax.registry import Registry, origin_of
 from pear_jax.runs.config import Stage, Training
-from pear_jax.runs.weights import Weights
+from pear_jax.training.muon import muon
 
 OPTIMISERS: Registry["Optimiser"] = Registry("optimiser", "pear_jax.optimisers")
-
-_ADAM_UPDATE_RMS = 0.2
-_SMALLEST_MUON_SIDE = 8
 
 
 @dataclass(frozen=True)
@@ -79,14 +76,7 @@ class _AdamW(Optimiser, name="adamw"):
 
 class _Muon(Optimiser, name="muon"):
     def build(self, learning_rate: ScalarLike, training: Training) -> optax.GradientTransformation:
-        # Updates are scaled to AdamW's size, so that both take the same learning rates.
-        return optax.contrib.muon(
-            learning_rate,
-            weight_decay=training.weight_decay,
-            adam_b2=training.beta2,
-            consistent_rms=_ADAM_UPDATE_RMS,
-            muon_weight_dimension_numbers=_matrices,
-        )
+        return muon(learning_rate, training.weight_decay, training.beta2)
 
 
 def optimiser_at(training: Training, rate: ScalarLike) -> optax.GradientTransformationExtraArgs:
@@ -124,16 +114,3 @@ def _with_keys_as_integers(
         return updates, stored(state)
 
     return optax.GradientTransformationExtraArgs(lambda p: stored(optimiser.init(p)), update)
-
-
-def _matrices(weights: Weights) -> Weights:
-    """Mark the kernels for Muon, read as (all inputs, outputs). AdamW takes the rest."""
-
-    def axes(name: str, shape: tuple[int, ...]) -> optax.contrib.MuonDimensionNumbers | None:
-        if not name.endswith("kernel") or len(shape) < 2:
-            return None
-        if min(math.prod(shape[:-1]), shape[-1]) < _SMALLEST_MUON_SIDE:
-            return None
-        return optax.contrib.MuonDimensionNumbers(tuple(range(len(shape) - 1)), len(shape) - 1)
-
-    return {name: axes(name, getattr(weight, "shape", ())) for name, weight in weights.items()}

@@ -27,6 +27,11 @@ def mlp_case(rows=1100, width=48, hidden=112):
     return dispatch.mlp, [x, *(0.2 * weight for weight in weights)]
 
 
+def gated_mlp_case(rows=331):
+    x, context, *weights = normal((rows, 20), (rows, 9), (29, 64), (64,), (32, 16), (16,))
+    return dispatch.gated_mlp, [x, context, *(0.5 * weight for weight in weights)]
+
+
 def layer_norm_case():
     x, scale, bias = normal((3, 407, 48), (48,), (48,))
     return partial(dispatch.layer_norm, epsilon=0.1), [x + 10, scale, bias]
@@ -38,10 +43,15 @@ CASES = {
     "attention Pangu": partial(attention_case, 144, 32, groups=2),
     "attention global": partial(attention_case, 300, 16, 0, masked=False, windows=1),
     "attention ragged": partial(attention_case, 7, 12, groups=4),
+    "attention odd": partial(attention_case, 45, windows=2, heads=3),
     "linear": lambda: (dispatch.linear, normal((1, 1301, 32), (32, 80), (80,))),
     "linear without bias": lambda: (dispatch.linear, normal((3, 64), (64, 16), None)),
     "linear beyond the cache": lambda: (dispatch.linear, normal((70, 272), (272, 256), (256,))),
+    "linear of any width": lambda: (dispatch.linear, normal((601, 17), (17, 69), (69,))),
     "mlp": mlp_case,
+    "gated mlp": gated_mlp_case,
+    "complex linear": lambda: (dispatch.complex_linear, normal((2, 3, 11, 48), (3, 24, 48))),
+    "swap axes": lambda: (dispatch.swap_axes, normal((2, 19, 3700))),
     "layer norm": layer_norm_case,
 }
 

@@ -92,7 +92,16 @@ def test_other_processors_vector_widths_match_the_definition(compiler, lanes, tm
 if __name__ == "__main__":
     library.FLAGS += ("-O1",)  # Vectors wider than the registers take long to optimise.
     assert describe_backend().startswith("fused")
-    for name in ("attention Pangu", "attention ragged", "attention 16", "mlp", "layer norm"):
+    for name in (
+        "attention Pangu",
+        "attention ragged",
+        "attention 16",
+        "mlp",
+        "layer norm",
+        "linear of any width",
+        "gated mlp",
+        "swap axes",
+    ):
         function, operands = CASES[name]()
         run = jax.jit(with_gradients(function))
         result = run(*operands)

@@ -8,12 +8,20 @@ import pytest
 
 from pear_jax.kernels import convolve, dispatch, use_backend
 from pear_jax.kernels.cpu.library import load_kernels
-from tests.kernels.cases import assert_close, attention_case, cotangent_for, mlp_case, normal
+from tests.kernels.cases import (
+    assert_close,
+    attention_case,
+    cotangent_for,
+    gated_mlp_case,
+    mlp_case,
+    normal,
+)
 
 CASES = {
     "attention": lambda: attention_case(tokens=4, windows=2, batch=1),
     "linear": lambda: (partial(dispatch.linear, bias=None), normal((3, 16), (16, 16))),
     "mlp": lambda: mlp_case(3, 16, 16),
+    "gated mlp": lambda: gated_mlp_case(3),
     "layer norm": lambda: (partial(dispatch.layer_norm, epsilon=0.1), normal((3, 16), 16, 16)),
     "convolution": lambda: (convolve, normal((1, 4, 5, 2), (3, 3, 2, 3))),
 }

@@ -9,6 +9,7 @@ from flax import nnx
 
 from pear_jax.errors import InputError
 from pear_jax.grids import HealpixGrid, LatLonGrid
+from pear_jax.kernels import use_backend
 from pear_jax.layers.geocyclic import Padding
 from pear_jax.models.interface import Signature
 from pear_jax.models.kai import InceptionBlock, InceptionMixer, KaiConfig
@@ -35,7 +36,8 @@ def multiply_adds(jaxpr):
 def test_parameters_and_operations_are_the_published_ones(head, count, gflops):
     model = abstract(KaiConfig(head=head), PAPER)
     inputs = np.zeros((1, 7, 72 * 144), np.float32), np.zeros((1, 5, 12, 72 * 144), np.float32)
-    traced = jax.make_jaxpr(lambda model: model(*inputs))(model)
+    with use_backend("einsum"):
+        traced = jax.make_jaxpr(lambda model: model(*inputs))(model)
     assert parameters(model) == count
     assert round(2e-9 * multiply_adds(traced.jaxpr), 2) == gflops
 

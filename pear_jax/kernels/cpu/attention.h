@@ -3,6 +3,8 @@
 // Heads are narrower than a vector, so lanes run along tokens. Scores are in base 2.
 #pragma once
 
+#include <deque>
+
 #include "functions.h"
 #include "runtime.h"
 
@@ -10,11 +12,13 @@ namespace attention {
 
 constexpr float kMasked = -100 * kLog2E;
 constexpr float kNever = -__builtin_inff();
+constexpr Index kTeam = 2, kTasks = 24;
 
 // Operands: qkv (batch, window, token, 3, head, width), bias (group, head, token, token) and
-// labels (window, token). A task takes one head through a share of one group's windows.
+// labels (window, token). A task takes a team of neighbouring heads, which share cache lines and
+// pages, through a share of one group's windows.
 struct Problem {
-  Index batch, windows, tokens, heads, width, groups, padded, shares;
+  Index batch, windows, tokens, heads, width, groups, padded, team, shares;
   float *qkv, *bias;
   uint32_t* labels;
 
@@ -24,11 +28,12 @@ struct Problem {
         padded(round_up(tokens, kLanes)), qkv(call.input(0)), bias(call.input(1)),
         labels(call.input<uint32_t>(2)) {
     const Index worthwhile = divide_up(members() * tokens * tokens, 1 << 17);
-    shares = lesser(lesser(members(), worthwhile), divide_up(36, tables()));
+    for (team = lesser(heads, kTeam); heads % team;) --team;
+    shares = lesser(lesser(members(), worthwhile), divide_up(kTasks, tables() / team));
   }
 
   Index tables() const { return groups * heads; }
-  Index tasks() const { return tables() * shares; }
+  Index tasks() const { return tables() / team * shares; }
   Index members() const { return batch * windows / groups; }
   float scale() const { return 1 / __builtin_sqrtf(width); }
 
@@ -71,12 +76,12 @@ struct Head {
 template <int Parts>
 struct Lookahead {
   Matrix parts[Parts];
-  Index tokens;
+  Index tokens, fetched = 0;
 
   INLINE void fetch() {
-    if (!tokens) return;
-    --tokens;
-    UNROLL for (int i = 0; i < Parts; ++i) __builtin_prefetch(parts[i].at(tokens), 0, 2);
+    if (fetched == tokens) return;
+    UNROLL for (int i = 0; i < Parts; ++i) __builtin_prefetch(parts[i].at(fetched), 0, 2);
+    ++fetched;
   }
 };
 
@@ -84,20 +89,26 @@ INLINE Vector mask(Vector scores, const float* labels, uint32_t label) {
   return scores + (Vector)((Integers)(load<Integers>(labels) != label) & (Integers)splat(kMasked));
 }
 
-// Takes a pass through the task's windows, telling it which comes next. PEAR's head width gets
-// code of its own; Pass<0> takes any.
+// Takes a pass for each head through the task's windows, telling it which comes next.
+template <class Pass, class... Extra>
+void run_team(Call call, const Problem& p, Index task, Extra... extra) {
+  const Index table = task / p.shares * p.team, group = table / p.heads, share = task % p.shares;
+  const Index first = p.members() * share / p.shares, end = p.members() * (share + 1) / p.shares;
+  std::deque<Pass> passes;
+  for (Index i = 0; i < p.team; ++i) passes.emplace_back(p, table + i, extra...);
+  for (Index m = first; m < end; ++m) {
+    const Index window = p.window(group, m), next = p.window(group, lesser(m + 1, end - 1));
+    Index head = table % p.heads;
+    for (Pass& pass : passes) pass.run(call, {p, window, head}, {p, next, head}), ++head;
+  }
+}
+
+// The head widths of PEAR and PEAR+ get code of their own; Pass<0> takes any.
 template <template <int> class Pass, class... Extra>
 void run_task(Call call, const Problem& p, Index task, Extra... extra) {
-  const Index table = task / p.shares, group = table / p.heads, share = task % p.shares;
-  const Index first = p.members() * share / p.shares, end = p.members() * (share + 1) / p.shares;
-  auto run = [&](auto pass) {
-    for (Index m = first; m < end; ++m) {
-      pass.run(call, {p, p.window(group, m), table % p.heads},
-               {p, p.window(group, lesser(m + 1, end - 1)), table % p.heads});
-    }
-  };
-  if (p.width == 8) run(Pass<8>(p, table, extra...));
-  else run(Pass<0>(p, table, extra...));
+  if (p.width == 8) run_team<Pass<8>>(call, p, task, extra...);
+  else if (p.width == 16) run_team<Pass<16>>(call, p, task, extra...);
+  else run_team<Pass<0>>(call, p, task, extra...);
 }
 
 }  // namespace attention

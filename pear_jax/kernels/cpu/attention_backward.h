@@ -7,14 +7,20 @@
 
 namespace attention {
 
+// Queries go in fours. With no table, all add their gradients to one row that nobody reads.
+inline Index table_rows(const Problem& p) { return p.bias ? round_up(p.tokens, 4) : 1; }
+
 template <int Width>
 class Backward {
  public:
-  Backward(const Problem& problem, Index table, Matrix d_bias)
-      : p(problem), d_bias_(d_bias), bias_(p.bias ? p.tokens : 1, p.padded),
+  Backward(const Problem& problem, Index table, Matrix parts)
+      : p(problem), d_bias_{parts.at(table), p.bias ? p.padded : 0},
+        bias_(table_rows(p), p.padded),
         keys_(p.width, p.padded), values_(p.width, p.padded), d_keys_(p.width, p.padded),
         d_values_(p.width, p.padded), labels_(1, p.padded), weights_(kRows, p.padded),
-        queries_(kRows, p.width), d_queries_(kRows, p.width), d_attended_(kRows, p.width) {
+        d_scores_(kRows, p.padded), queries_(kRows, p.width), d_queries_(kRows, p.width),
+        d_attended_(kRows, p.width) {
+    memset(d_bias_.data, 0, table_rows(p) * p.padded * sizeof(float));
     if (p.bias) copy(p.table(p.bias, table), bias_, p.tokens, p.tokens, kLog2E);
     for (Index q = 0; q < (p.bias ? p.tokens : 1); ++q)
       for (Index k = p.tokens; k < p.padded; ++k) *bias_.at(q, k) = kNever;
@@ -39,11 +45,12 @@ class Backward {
       copy(head.part(p.qkv, 0).from(first), queries_, rows, width(), p.scale() * kLog2E);
       read_gradient(head.attended(d_out).from(first), head.attended(out).from(first),
                     statistics.at(1, first), rows);
-      weigh(first, rows, labels, statistics.at(0, first));
-      add_over_queries(d_attended_, d_values_, rows);
-      weights_to_score_gradients(first, rows);
-      add_over_queries(queries_, d_keys_, rows);
-      row_products(weights_, keys_, d_queries_, round_up(rows, 4), width(), p.padded);
+      copy_row(statistics.at(0, first), tops_, rows);
+      if (labels) weigh<true>(first, rows);
+      else weigh<false>(first, rows);
+      add_over_queries(d_attended_, weights_, d_values_, rows);
+      add_over_queries(queries_, d_scores_, d_keys_, rows);
+      row_products(d_scores_, keys_, d_queries_, round_up(rows, 4), width(), p.padded);
       copy(d_queries_, head.part(d_qkv, 0).from(first), rows, width(), p.scale());
     }
     transpose(d_keys_, head.part(d_qkv, 1), width(), tokens, 1 / kLog2E);
@@ -68,64 +75,72 @@ class Backward {
     }
   }
 
-  // The product a b, where b has a column for each key.
-  template <class Start, class Finish>
-  INLINE void for_keys(Factor a, Matrix b, Index rows, Index depth, Start start, Finish finish) {
-    for_panels(p.padded, [&](Index column, auto vectors) INLINED {
-      ahead_.fetch();
-      multiply_panel<vectors>(a, b, rows, column, depth, start, finish);
-    });
-  }
-
-  // The softmax's numerators, from the same sums in the same order as in the forward pass.
-  APART void weigh(Index first, Index rows, const uint32_t* labels, const float* tops) {
-    const Matrix weights = weights_;
-    for_keys(Matrix{queries_.data, width()}, keys_, rows, width(), from(bias_.from(first)),
-             [=](Index q, Index k, Vector score) INLINED {
-               store(weights.at(q, k), score - tops[q]);
-             });
-    for (Index q = 0; labels && q < rows; ++q)
-      for (Index k = 0; k < p.padded; k += kLanes)
-        store(weights.at(q, k), mask(load(weights.at(q, k)), labels_.at(0, k), labels[first + q]));
-    for (float *at = weights.data, *end = weights.at(rows); at < end; at += Bundle::kFloats)
-      power_of_two(Bundle::at(at)).put(at);
-  }
-
-  APART void weights_to_score_gradients(Index first, Index rows) {
-    const Matrix weights = weights_, d_bias = d_bias_.from(first);
-    for_keys(
-        Matrix{d_attended_.data, width()}, values_, rows, width(),
-        [this](Index q, Index) INLINED { return splat(offsets_[q]); },
-        [=](Index q, Index k, Vector d_weight) INLINED {
-          const Vector d_score = d_weight * load(weights.at(q, k));
-          store(weights.at(q, k), d_score);
-          store(d_bias.at(q, k), load(d_bias.at(q, k)) + d_score);
-        });
+  // The softmax's numerators, from the same sums in the same order as in the forward pass, and the
+  // scores' gradients. The products for the one run while the other's exponentials wait.
+  template <bool Masked>
+  APART void weigh(Index first, Index rows) {
+    const Index depth = width(), padded = p.padded;
+    const Matrix bias = bias_.from(first), d_bias = d_bias_.from(first);
+    const Matrix keys{keys_.data, padded}, values{values_.data, padded};
+    const Matrix weights{weights_.data, padded}, d_scores{d_scores_.data, padded};
+    const Matrix queries{queries_.data, depth}, d_attended{d_attended_.data, depth};
+    const float* const labels = labels_.data;
+    auto tile = [&](Index q, Index k, auto vectors) INLINED {
+      Bundle scores[vectors];
+      multiply_tile<4, vectors>(
+          queries, keys, q, k, depth, from(bias), [&](Index r, Index c, Vector score) INLINED {
+            if (Masked) score = mask(score, labels + c, load<uint32_t>(labels + first + r));
+            scores[(c - k) / kLanes].v[r - q] = score - tops_[r];
+          });
+      UNROLL for (int v = 0; v < vectors; ++v) scores[v] = power_of_two(scores[v]);
+      multiply_tile<4, vectors>(
+          d_attended, values, q, k, depth,
+          [&](Index r, Index) INLINED { return splat(offsets_[r]); },
+          [&](Index r, Index c, Vector d_weight) INLINED {
+            const Vector weight = scores[(c - k) / kLanes][r - q], d_score = d_weight * weight;
+            store(weights.at(r, c), weight);
+            store(d_scores.at(r, c), d_score);
+            store(d_bias.at(r, c), load(d_bias.at(r, c)) + d_score);
+          });
+    };
+    constexpr int kVectors = kTileRows / 4;
+    for (Index q = 0; q < rows; q += 4) {
+      Index k = 0;
+      for (; k + kVectors * kLanes <= padded; k += kVectors * kLanes) {
+        if (k % (2 * kLanes) == 0) ahead_.fetch();
+        tile(q, k, std::integral_constant<int, kVectors>());
+      }
+      if (k < padded) tile(q, k, std::integral_constant<int, 1>());
+    }
   }
 
   // sums += transposed(factors) weights
-  APART void add_over_queries(Matrix factors, Matrix sums, Index rows) {
-    for_keys(transposed({factors.data, width()}), weights_, width(), rows, from(sums), into(sums));
+  APART void add_over_queries(Matrix factors, Matrix weights, Matrix sums, Index rows) {
+    for_panels(p.padded, [&](Index column, auto vectors) INLINED {
+      ahead_.fetch();
+      multiply_panel<vectors>(transposed({factors.data, width()}), weights, width(), column, rows,
+                              from(sums), into(sums));
+    });
   }
 
   const Problem& p;
   const Matrix d_bias_;
   Scratch bias_, keys_, values_, d_keys_, d_values_, labels_;
-  Scratch weights_, queries_, d_queries_, d_attended_;
+  Scratch weights_, d_scores_, queries_, d_queries_, d_attended_;
   Lookahead<8> ahead_;
-  float offsets_[kRows];  // minus each query's weighted mean of its weights' gradients
+  float tops_[kRows] = {};
+  float offsets_[kRows] = {};  // minus each query's weighted mean of its weights' gradients
 };
 
 }  // namespace attention
 
 inline void attention_backward(Call call) {
   const attention::Problem p(call);
-  // With no table, all queries add their gradients to one row that nobody reads.
-  const Scratch parts(p.tasks(), (p.bias ? p.tokens : 1) * p.padded, Scratch::kUncleared);
+  const Scratch parts(p.tables() * p.shares, attention::table_rows(p) * p.padded,
+                      Scratch::kUncleared);
   call.parallel(p.tasks(), [&](Index task) {
-    memset(parts.at(task), 0, parts.stride * sizeof(float));
-    const Matrix d_bias{parts.at(task), p.bias ? p.padded : 0};
-    attention::run_task<attention::Backward>(call, p, task, d_bias);
+    const Matrix of_share{parts.at(task % p.shares), p.shares * parts.stride};
+    attention::run_task<attention::Backward>(call, p, task, of_share);
   });
   if (!p.bias) return;
   call.parallel(p.tables(), [&](Index table) {

@@ -12,7 +12,7 @@ class Forward {
   Forward(const Problem& problem, Index table)
       : p(problem), columns_(round_up(p.tokens, kStrip)),
         bias_(p.bias ? columns_ / kStrip * p.tokens : 1, kStrip), keys_(p.tokens, p.width),
-        values_(p.tokens, p.width), queries_(p.width, kStrip), weights_(p.tokens + 1, kStrip),
+        values_(p.tokens + 1, p.width), queries_(p.width, kStrip), weights_(p.tokens + 3, kStrip),
         attended_(p.width, kStrip), labels_(1, columns_), statistics_(2, columns_) {
     for (Index first = 0; p.bias && first < p.tokens; first += kStrip) {
       transpose(p.table(p.bias, table).from(first), bias(first), lesser(kStrip, p.tokens - first),
@@ -34,8 +34,8 @@ class Forward {
       transpose(head.part(p.qkv, 0).from(first), queries_, count, width(), p.scale() * kLog2E);
       if (labels) score<true>(first, labels);
       else score<false>(first, labels);
-      exponentiate(first);
-      attend(first);
+      if constexpr (Width == 8 && kTileRows == 8) exponentiate_and_attend(first);
+      else exponentiate(first), attend(first);
       transpose(attended_, head.attended(out).from(first), width(), count);
     }
     copy(statistics_, head.statistics(call.output(1)), 2, tokens);
@@ -74,7 +74,7 @@ class Forward {
       store(end + v * kLanes, splat(kNever));
     }
     for (Index n = 0; row < end; row += Bundle::kFloats) {
-      if (++n % 4 == 0) ahead_.fetch();
+      if (++n % (32 / kLanes) == 0) ahead_.fetch();
       const Bundle weights = power_of_two(EACH(load(row + i * kLanes) - top[i % 2]));
       weights.put(row);
       UNROLL for (int v = 0; v < 2; ++v) sum[v] += weights[v] + weights[v + 2];
@@ -89,6 +89,37 @@ class Forward {
                       p.tokens, from_zero, [=](Index c, Index q, Vector sum) INLINED {
                         store(out.at(c, q), sum * load(normalisers + q));
                       });
+  }
+
+  // Both at once, where the registers hold all the sums. Two keys' products fill the time that the
+  // next two keys' exponentials spend waiting for one another.
+  APART void exponentiate_and_attend(Index first) {
+    const float *row = weights_.data, *const end = weights_.at(p.tokens), *values = values_.data;
+    Vector top[2], sum[2] = {}, out[Width][2] = {};
+    UNROLL for (int v = 0; v < 2; ++v) {
+      top[v] = load(statistics_.at(0, first + v * kLanes));
+      store(weights_.at(p.tokens, v * kLanes), splat(kNever));
+    }
+    Lookahead<4> ahead = ahead_;
+    Bundle next = power_of_two(EACH(load(row + i * kLanes) - top[i % 2]));
+    for (Index n = 0; row < end; values += 2 * Width) {
+      if (++n % (32 / kLanes) == 0) ahead.fetch();
+      const Bundle weights = next;
+      row += Bundle::kFloats;
+      next = power_of_two(EACH(load(row + i * kLanes) - top[i % 2]));
+      UNROLL for (int i = 0; i < 4; i += 2)
+        UNROLL for (int c = 0; c < Width; ++c)
+          UNROLL for (int v = 0; v < 2; ++v)
+            out[c][v] += values[i / 2 * Width + c] * weights[i + v];
+      UNROLL for (int v = 0; v < 2; ++v) sum[v] += weights[v] + weights[v + 2];
+    }
+    ahead_ = ahead;
+    UNROLL for (int v = 0; v < 2; ++v) {
+      const Vector normaliser = 1 / sum[v];
+      store(statistics_.at(1, first + v * kLanes), normaliser);
+      UNROLL for (int c = 0; c < Width; ++c)
+        store(attended_.at(c, v * kLanes), out[c][v] * normaliser);
+    }
   }
 
   const Problem& p;

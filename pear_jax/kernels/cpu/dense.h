@@ -1,5 +1,5 @@
 // A linear map, and an MLP whose hidden layer never leaves the cache.
-// Widths are whole vectors. `d_x` is the gradient with respect to x.
+// The MLP's widths are whole vectors. `d_x` is the gradient with respect to x.
 #pragma once
 
 #include "functions.h"
@@ -7,7 +7,6 @@
 
 namespace dense {
 
-constexpr Index kLine = 16;  // floats in a cache line
 using Blocks = std::initializer_list<Matrix>;  // at most three
 
 // A kernel or its transpose, copied so that each panel of columns is contiguous. Read in place,
@@ -15,23 +14,28 @@ using Blocks = std::initializer_list<Matrix>;  // at most three
 class Packed {
  public:
   Packed(Matrix kernel, Index inputs, Index outputs, bool transposed)
-      : inputs_(inputs), outputs_(outputs), panels_(outputs, inputs, Scratch::kUncleared) {
-    for_panels(outputs, [&](Index column, int vectors) {
+      : inputs_(inputs), outputs_(outputs), padded_(round_up(outputs, kLanes)),
+        panels_(padded_, inputs, Scratch::kUncleared) {
+    for_panels(padded_, [&](Index column, int vectors) {
       const Matrix panel{panels_.at(column), vectors * kLanes};
-      if (transposed) transpose(kernel.from(column), panel, panel.stride, inputs);
-      else copy(kernel.from(0, column), panel, inputs, panel.stride);
+      const Index width = lesser(panel.stride, outputs - column);
+      if (width < panel.stride) memset(panel.data, 0, inputs * panel.stride * sizeof(float));
+      if (transposed) transpose(kernel.from(column), panel, width, inputs);
+      else copy(kernel.from(0, column), panel, inputs, width);
     });
   }
 
-  // y = x kernel + bias, where the bias may be null. Meanwhile, the blocks of rows that are needed
-  // next come from memory, a few lines with each tile.
+  // y = x kernel + bias, where the bias is whole vectors or null. Meanwhile, the blocks of rows
+  // that are needed next come from memory, a few lines with each tile.
   APART void apply(Matrix x, const float* bias, Matrix y, Index rows, Blocks next) const {
     const Index tiles = kBlock / kTileRows * divide_up(outputs_, 3 * kLanes);
     struct { const float* at; Index share; } upcoming[3] = {};
     Index count = 0;
     for (Matrix block : next)
       upcoming[count++] = {block.data, divide_up(kBlock * block.stride, tiles)};
-    for_panels(outputs_, [&](Index column, auto vectors) INLINED {
+    alignas(64) float spare[kTileRows * 3 * kLanes];  // takes a tile that would overrun y's rows
+    for_panels(padded_, [&](Index column, auto vectors) INLINED {
+      const bool ragged = column + vectors * kLanes > outputs_;
       auto start = [=](Index, Index c) INLINED {
         return bias ? load(bias + column + c) : Vector{};
       };
@@ -39,30 +43,35 @@ class Packed {
         for (Index i = 0; i < count; upcoming[i].at += upcoming[i].share, ++i)
           for (Index k = 0; k < upcoming[i].share; k += kLine)
             __builtin_prefetch(upcoming[i].at + k);
-        multiply_panel<vectors>(x.from(first), {panels_.at(column), vectors * kLanes},
-                                lesser(kTileRows, rows - first), 0, inputs_, start,
-                                into(y.from(first, column)));
+        const Index height = lesser(kTileRows, rows - first);
+        const Matrix tile = ragged ? Matrix{spare, 3 * kLanes} : y.from(first, column);
+        multiply_panel<vectors>(x.from(first), {panels_.at(column), vectors * kLanes}, height, 0,
+                                inputs_, start, into(tile));
+        if (ragged) copy(tile, y.from(first, column), height, outputs_ - column);
       }
     });
   }
 
  private:
-  Index inputs_, outputs_;
+  Index inputs_, outputs_, padded_;
   Scratch panels_;
 };
 
 // The (inputs, outputs) kernel at operand `index`, and the bias that follows it.
 struct Layer {
   Index inputs, outputs;
-  const float* bias;
+  Scratch bias;
   Packed kernel;
 
   Layer(Call call, int index)
-      : inputs(call.size(index, 0)), outputs(call.size(index, 1)), bias(call.input(index + 1)),
-        kernel({call.input(index), outputs}, inputs, outputs, false) {}
+      : inputs(call.size(index, 0)), outputs(call.size(index, 1)),
+        bias(1, round_up(outputs, kLanes)),
+        kernel({call.input(index), outputs}, inputs, outputs, false) {
+    if (call.input(index + 1)) copy_row(call.input(index + 1), bias.data, outputs);
+  }
 
   void apply(Matrix x, Matrix y, Index rows, Blocks next) const {
-    kernel.apply(x, bias, y, rows, next);
+    kernel.apply(x, bias.data, y, rows, next);
   }
 };
 
@@ -71,25 +80,22 @@ struct Reverse {
   Index inputs, outputs;
   Packed kernel;
 
-  Reverse(Call call, int index)
+  Reverse(Call call, int index, bool input_wanted = true)
       : inputs(call.size(index, 0)), outputs(call.size(index, 1)),
-        kernel({call.input(index), outputs}, outputs, inputs, true) {}
+        kernel({call.input(index), outputs}, outputs, input_wanted ? inputs : 0, true) {}
 
-  Index parameters() const { return (inputs + 1) * outputs; }
+  Shape kernel_shape() const { return {inputs, outputs}; }
+  Shape bias_shape() const { return {1, outputs}; }
+  Index parameters() const { return kernel_shape().size() + bias_shape().size(); }
 
-  // Adds the gradients of the kernel and the bias to `sums`.
+  // Adds the gradients of the kernel and the bias to `sums`. d_y's rows are whole vectors.
   void add_gradients(Matrix x, Matrix d_y, float* sums, Index rows) const {
-    const Matrix d_kernel{sums, outputs};
+    const Matrix d_kernel{sums, kernel_shape().stride()};
     float* const d_bias = d_kernel.at(inputs);
     for (Index r = 0; r < rows; ++r)
       for (Index c = 0; c < outputs; c += kLanes)
         store(d_bias + c, load(d_bias + c) + load(d_y.at(r, c)));
-    multiply(
-        transposed(x), d_y, inputs, outputs, rows,
-        [=](Index r, Index c) INLINED { return __builtin_prefetch(d_kernel.at(r, c)), Vector{}; },
-        [=](Index r, Index c, Vector sum) INLINED {
-          store(d_kernel.at(r, c), load(d_kernel.at(r, c)) + sum);
-        });
+    add_product(transposed(x), d_y, d_kernel, inputs, d_kernel.stride, rows);
   }
 
   // Does that, then writes d_x, which may be x.
@@ -129,15 +135,19 @@ inline void linear_forward(Call call) {
 
 // d_x is empty if it is not wanted.
 inline void linear_backward(Call call) {
-  const dense::Reverse layer(call, 1);
+  const dense::Reverse layer(call, 1, call.output(0));
   const Matrix x{call.input(0), layer.inputs}, d_x{call.output(0), layer.inputs};
   const Matrix d_y{call.input(3), layer.outputs};
-  const auto sizes = {layer.inputs * layer.outputs, layer.outputs};
-  sum_over_rows(call, call.size(0, 0), sizes, [&](Index first, Index rows, float* sums) {
+  const auto shapes = {layer.kernel_shape(), layer.bias_shape()};
+  const bool ragged = layer.outputs % kLanes;
+  sum_over_rows(call, call.size(0, 0), shapes, 1, [&](Index first, Index rows, float* sums) {
+    const Scratch padded(ragged ? kBlock : 0, layer.bias_shape().stride());
     for (Index r = first; r < first + rows; r += kBlock) {
       const Index count = lesser(kBlock, first + rows - r), next = r + count;
-      if (!d_x.data) layer.add_gradients(x.from(r), d_y.from(r), sums, count);
-      else layer.pull_back(x.from(r), d_y.from(r), d_x.from(r), sums, count,
+      if (ragged) copy(d_y.from(r), padded, count, layer.outputs);
+      const Matrix d = ragged ? Matrix(padded) : d_y.from(r);
+      if (!d_x.data) layer.add_gradients(x.from(r), d, sums, count);
+      else layer.pull_back(x.from(r), d, d_x.from(r), sums, count,
                            {x.from(next), d_y.from(next), d_x.from(next)});
     }
   });
@@ -168,8 +178,9 @@ inline void mlp_backward(Call call) {
   const Matrix x{call.input(0), expand.inputs}, d_x{call.output(0), expand.inputs};
   const Matrix d_y{call.input(5), contract.outputs};
   const Index width = expand.outputs;
-  const auto sizes = {expand.inputs * width, width, width * contract.outputs, contract.outputs};
-  sum_over_rows(call, call.size(0, 0), sizes, [&](Index first, Index rows, float* sums) {
+  const auto shapes = {expand.kernel_shape(), expand.bias_shape(), contract.kernel_shape(),
+                       contract.bias_shape()};
+  sum_over_rows(call, call.size(0, 0), shapes, 1, [&](Index first, Index rows, float* sums) {
     const dense::Hidden hidden(width), slopes(width);
     float *const h = hidden.data, *const slope = slopes.data;
     for (Index r = first; r < first + rows; r += kBlock) {

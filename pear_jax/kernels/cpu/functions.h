@@ -1,4 +1,4 @@
-// The exponential and the GELU, on four vectors at a time.
+// The exponential, the GELU and the sigmoid, on four vectors at a time.
 #pragma once
 
 #include "simd.h"
@@ -32,14 +32,30 @@ INLINE Bundle polynomial(const Bundle& x, float first, float second, Rest... res
   return p;
 }
 
+// 2^x for x within a half of zero.
+INLINE Bundle power_of_fraction(const Bundle& x) {
+  return polynomial(x, 1.32647273e-3f, 9.67151299e-3f, 5.55073358e-2f, 2.40222424e-1f,
+                    6.93147004e-1f, 1.0f);
+}
+
 // 2^x for x <= 0, with a relative error of 2e-7. NaN stays NaN.
 INLINE Bundle power_of_two(const Bundle& exponent) {
+#if defined(__AVX512F__) && !defined(LANES)
+  // Scaling by 2^-inf gives zero, even of NaN. XLA's threads flush what underflows.
+  Bundle whole, result;
+  UNROLL for (int i = 0; i < 4; ++i)
+    asm("vrndscaleps $8, %1, %0" : "=v"(whole.v[i]) : "v"(exponent[i]));
+  const Bundle p = power_of_fraction(EACH(exponent[i] - whole[i]));
+  UNROLL for (int i = 0; i < 4; ++i)
+    asm("vscalefps %2, %1, %0" : "=v"(result.v[i]) : "v"(p[i]), "v"(whole[i]));
+  return result;
+#else
   constexpr float kRound = 0x1.8p23f + 127;  // leaves the biased whole part in the low bits
   const Bundle x = EACH(maximum(splat(-127), exponent[i]));
-  const Bundle rounded = EACH(x[i] + kRound), fraction = EACH(x[i] - (rounded[i] - kRound));
-  const Bundle p = polynomial(fraction, 1.32647273e-3f, 9.67151299e-3f, 5.55073358e-2f,
-                              2.40222424e-1f, 6.93147004e-1f, 1.0f);
+  const Bundle rounded = EACH(x[i] + kRound);
+  const Bundle p = power_of_fraction(EACH(x[i] - (rounded[i] - kRound)));
   return EACH(p[i] * (Vector)((Integers)rounded[i] << 23));
+#endif
 }
 
 // x Phi(x), with the normal distribution's tail from Abramowitz and Stegun's formula 26.2.17.
@@ -65,3 +81,8 @@ class Gelu {
   static constexpr float kPeak = 0.3989422804f;
   Bundle x_, size_, bell_, tail_;
 };
+
+INLINE Bundle sigmoid(const Bundle& x) {
+  const Bundle small = power_of_two(EACH((Vector)((Integers)x[i] | 0x80000000) * kLog2E));
+  return EACH((x[i] < 0 ? small[i] : splat(1)) / (1 + small[i]));
+}

@@ -68,7 +68,8 @@ inline void layer_norm_backward(Call call) {
   const Index width = call.size(0, 1);
   const Matrix x{call.input(0), width}, d_x{call.output(0), width}, d_y{call.input(4), width};
   const float *scale = call.input(1), epsilon = *call.input(3);
-  sum_over_rows(call, call.size(0, 0), {width, width}, [=](Index start, Index length, float* sums) {
+  const auto shapes = {Shape{1, width}, Shape{1, width}};
+  sum_over_rows(call, call.size(0, 0), shapes, 1, [=](Index start, Index length, float* sums) {
     float *d_scale = sums, *d_bias = sums + width;
     layer_norm::in_fours(start, length, [=](Index first, Index count) INLINED {
       const layer_norm::Rows rows(x.from(first), count, epsilon);

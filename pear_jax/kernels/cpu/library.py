@@ -20,7 +20,9 @@ from pear_jax.cache import cache_folder
 
 logger = logging.getLogger(__name__)
 
-KERNELS = ("attention", "linear", "mlp", "layer_norm")
+KERNELS = ("attention", "linear", "mlp", "layer_norm", "gated_mlp", "depthwise", "complex_linear")
+"""Each is a pair, forward and backward."""
+SINGLE_KERNELS = ("block_sparse_product", "convolve_rings", "orthogonalise", "swap_axes")
 SOURCES = Path(__file__).parent
 FLAGS = (
     *("-std=c++17", "-O2", "-ffp-contract=fast", "-fno-math-errno"),
@@ -53,9 +55,10 @@ def load_kernels() -> str | None:
             error,
         )
         return None
-    for kernel in KERNELS:
-        for name in (f"pear_{kernel}_forward", f"pear_{kernel}_backward"):
-            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(library[name]), platform="cpu")
+    pairs = [f"{kernel}_{direction}" for kernel in KERNELS for direction in ("forward", "backward")]
+    for kernel in (*pairs, *SINGLE_KERNELS):
+        name = f"pear_{kernel}"
+        jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(library[name]), platform="cpu")
     return instructions
 
 

@@ -10,6 +10,8 @@ constexpr int kTileRows = 8;
 constexpr int kTileRows = 4;
 #endif
 
+constexpr Index kLine = 16;  // floats in a cache line
+
 // Rows are contiguous and `stride` floats apart.
 struct Matrix {
   float* data;
@@ -109,17 +111,70 @@ INLINE void row_products(Matrix a, Matrix b, Matrix out, Index rows, Index colum
   }
 }
 
-// to = scale from.
-INLINE void copy(Matrix from, Matrix to, Index rows, Index columns, float scale = 1) {
-  for (Index r = 0; r < rows; ++r) {
-    for (Index c = 0; c + 4 <= columns; c += 4)
-      store(to.at(r, c), scale * load<Four>(from.at(r, c)));
-    for (Index c = columns / 4 * 4; c < columns; ++c) *to.at(r, c) = scale * *from.at(r, c);
-  }
+// Covers `count` floats with the widest pieces that fit: visit(first, a value of that type).
+template <class Visit>
+INLINE void for_pieces(Index count, Visit visit) {
+  Index at = 0;
+  for (; at + kLanes <= count; at += kLanes) visit(at, Vector{});
+  for (; at + 4 <= count; at += 4) visit(at, Four{});
+  for (; at < count; ++at) visit(at, 0.0f);
 }
 
-// to = scale transposed(from), where `from` has the given shape.
-inline void transpose(Matrix from, Matrix to, Index rows, Index columns, float scale = 1) {
+INLINE void copy_row(const float* from, float* to, Index count, float scale = 1) {
+  for_pieces(count, [=](Index at, auto piece) INLINED {
+    store(to + at, scale * load<decltype(piece)>(from + at));
+  });
+}
+
+INLINE void add_row(const float* from, float* to, Index count) {
+  for_pieces(count, [=](Index at, auto piece) INLINED {
+    store(to + at, load<decltype(piece)>(to + at) + load<decltype(piece)>(from + at));
+  });
+}
+
+// to = scale from.
+INLINE void copy(Matrix from, Matrix to, Index rows, Index columns, float scale = 1) {
+  for (Index r = 0; r < rows; ++r) copy_row(from.at(r), to.at(r), columns, scale);
+}
+
+// A stride of an odd number of cache lines, which spreads a column over all cache sets.
+constexpr Index spread_stride(Index columns) { return (divide_up(columns, kLine) | 1) * kLine; }
+
+// out = a b, and out += a b: one copy of the code, for products with nothing fused in.
+APART inline void product(Factor a, Matrix b, Matrix out, Index rows, Index columns, Index depth) {
+  multiply(a, b, rows, columns, depth, from_zero, into(out));
+}
+APART inline void add_product(Factor a, Matrix b, Matrix out, Index rows, Index columns,
+                              Index depth) {
+  multiply(
+      a, b, rows, columns, depth,
+      [=](Index r, Index c) INLINED { return __builtin_prefetch(out.at(r, c)), Vector{}; },
+      [=](Index r, Index c, Vector sum) INLINED { store(out.at(r, c), load(out.at(r, c)) + sum); });
+}
+
+// The lanes of a and b in turn, from lane `First` of each on.
+template <int First, int... Lane>
+INLINE Vector interleave(Vector a, Vector b, std::integer_sequence<int, Lane...>) {
+  return shuffle<(First + Lane / 2 + Lane % 2 * kLanes)...>(a, b);
+}
+
+// Transposes kLanes x kLanes floats in registers.
+INLINE void transpose_square(Matrix from, Matrix to, float scale) {
+  constexpr auto lanes = std::make_integer_sequence<int, kLanes>();
+  Vector v[kLanes], mixed[kLanes];
+  UNROLL for (int i = 0; i < kLanes; ++i) v[i] = scale * load(from.at(i));
+  UNROLL for (int round = 0; round < __builtin_ctz(kLanes); ++round) {
+    UNROLL for (int i = 0; i < kLanes / 2; ++i) {
+      mixed[2 * i] = interleave<0>(v[i], v[i + kLanes / 2], lanes);
+      mixed[2 * i + 1] = interleave<kLanes / 2>(v[i], v[i + kLanes / 2], lanes);
+    }
+    UNROLL for (int i = 0; i < kLanes; ++i) v[i] = mixed[i];
+  }
+  UNROLL for (int i = 0; i < kLanes; ++i) store(to.at(i), v[i]);
+}
+
+// As `transpose`, for matrices that are narrower than a vector.
+inline void transpose_narrow(Matrix from, Matrix to, Index rows, Index columns, float scale) {
   const Index whole_rows = rows / 4 * 4, whole_columns = columns / 4 * 4;
   for (Index r = 0; r < whole_rows; r += 4) {
     for (Index c = 0; c < whole_columns; c += 4) {
@@ -136,4 +191,15 @@ inline void transpose(Matrix from, Matrix to, Index rows, Index columns, float s
   for (Index r = whole_columns < columns ? 0 : whole_rows; r < rows; ++r)
     for (Index c = r < whole_rows ? whole_columns : 0; c < columns; ++c)
       *to.at(c, r) = scale * *from.at(r, c);
+}
+
+// to = scale transposed(from), where `from` has the given shape. The last squares may overlap.
+inline void transpose(Matrix from, Matrix to, Index rows, Index columns, float scale = 1) {
+  if (lesser(rows, columns) < kLanes) return transpose_narrow(from, to, rows, columns, scale);
+  for (Index row = 0; row < rows; row += kLanes) {
+    for (Index column = 0; column < columns; column += kLanes) {
+      const Index r = lesser(row, rows - kLanes), c = lesser(column, columns - kLanes);
+      transpose_square(from.from(r, c), to.from(c, r), scale);
+    }
+  }
 }

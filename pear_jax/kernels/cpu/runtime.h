@@ -34,8 +34,12 @@ class Call {
   template <class T = float>
   T* input(int index) const { return static_cast<T*>(data(frame_->args.args[index])); }
   float* output(int index) const { return static_cast<float*>(data(frame_->rets.rets[index])); }
+  Index inputs() const { return frame_->args.size; }
   Index size(int input, int axis) const {
     return static_cast<XLA_FFI_Buffer*>(frame_->args.args[input])->dims[axis];
+  }
+  Index output_size(int output, int axis) const {
+    return static_cast<XLA_FFI_Buffer*>(frame_->rets.rets[output])->dims[axis];
   }
 
   // Runs body(0) ... body(count - 1) on XLA's threads. The caller works too, and waits only for

@@ -13,7 +13,6 @@ from pear_jax.data.loader import Arrays, Samples, one_by_one
 from pear_jax.data.store import Store
 from pear_jax.data.times import Period
 from pear_jax.errors import InputError
-from pear_jax.grids.rotation import rotate
 from pear_jax.models.field_space.autoencoder import AutoencoderConfig
 from pear_jax.models.field_space.transformer import FieldSpaceConfig, FieldSpaceTransformer
 from pear_jax.progress import track
@@ -21,7 +20,7 @@ from pear_jax.runs.config import Forecast, Stage
 from pear_jax.runs.hosts import check_hosts
 from pear_jax.runs.run import Run
 from pear_jax.storage import in_order
-from pear_jax.training.augmentation import Symmetries
+from pear_jax.training.augmentation import Symmetries, rotate_samples
 from pear_jax.training.losses import channel_losses, channel_weights, losses_of
 from pear_jax.training.tasks.interface import Batch, Task
 
@@ -108,7 +107,7 @@ class AutoencoderTask(Task):
         if "rotations" not in self.run.config.training.augment:
             return x
         degrees = jax.vmap(lambda key: jax.random.uniform(key, maxval=360))(keys)
-        return jax.vmap(lambda x, degrees: rotate(x, degrees, self.run.data.grid))(x, degrees)
+        return rotate_samples(x, degrees, self.run.data.grid)
 
     def _fit(self, model: FieldSpaceTransformer, config: FieldSpaceConfig) -> None:
         """Fit the overlapping maps to augmented fields from all over the training period."""

@@ -2,19 +2,17 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float
 
 from pear_jax.data.loader import Arrays, Indices, Randoms, Samples
-from pear_jax.data.store import Store
+from pear_jax.data.store import Store, aligned_empty
 from pear_jax.data.times import Period
 from pear_jax.errors import InputError
 from pear_jax.forecasting.stepper import History, Keys, State, appended, folded, stepper_for
-from pear_jax.grids.rotation import rotate
 from pear_jax.runs.config import Stage
 from pear_jax.runs.run import Run
-from pear_jax.training.augmentation import Symmetries
+from pear_jax.training.augmentation import Symmetries, rotate_samples
 from pear_jax.training.losses import LOSSES, channel_losses, channel_weights, losses_of
 from pear_jax.training.tasks.interface import Batch, Task
 
@@ -61,9 +59,10 @@ class ForecastTask(Task):
             states = store.read(chosen.ravel(), run.data.fields)
             states = states.reshape(*chosen.shape, *states.shape[1:])
             starts = store.times[chosen[:, self.history - 1 : -1]]
-            forcings = np.stack([run.forcings(times) for times in starts])
+            forcings = aligned_empty((*starts.shape, run.forcings.size, store.grid.size))
             for row, random in enumerate(randoms):
-                states[row], forcings[row] = symmetries.apply(
+                forcings[row] = run.forcings(starts[row])
+                symmetries.apply_in_place(
                     random, (states[row], signs), (forcings[row], run.forcings.mirror_signs)
                 )
             return {"states": states, "forcings": forcings}
@@ -76,7 +75,9 @@ class ForecastTask(Task):
         recipe = self.run.config.training
         batch = batch | {"states": self.run.statistics.normalise(batch["states"])}
         if training and "rotations" in recipe.augment:
-            batch = jax.vmap(self._turned)(batch, keys)
+            degrees = jax.vmap(lambda key: jax.random.uniform(key, maxval=360))(keys)
+            grid = self.run.data.grid
+            batch = {name: rotate_samples(x, degrees, grid) for name, x in batch.items()}
         members = recipe.members if LOSSES[stage.loss or recipe.loss].ensemble else 1
         keys = jax.vmap(lambda key: jax.random.split(key, members))(keys).ravel()
         targets = batch["states"][:, self.history :]
@@ -116,8 +117,3 @@ class ForecastTask(Task):
         name, area_weighted = stage.loss or config.training.loss, config.training.area_weighted
         losses = channel_losses(name, members, target, data.grid, area_weighted)
         return (losses * channel_weights(data.fields, config.training)).sum(axis=-1)
-
-    def _turned(self, example: Batch, key: Array) -> Batch:
-        degrees = jax.random.uniform(key, maxval=360)
-        grid = self.run.data.grid
-        return {name: rotate(x, degrees, grid) if x.size else x for name, x in example.items()}
