@@ -49,7 +49,8 @@ class Layout(NamedTuple):
         patched = x[..., _PATCHES[self.patches](grid)]
         sizes = dict(zip("ltpxy", patched.shape, strict=True))
         ordered = np.einsum(f"ltpxy->{self.axes.replace(',', '')}", patched)
-        return ordered.reshape([math.prod(map(sizes.get, part)) for part in self.axes.split(",")])
+        parts = self.axes.split(",")
+        return ordered.reshape([math.prod(sizes[axis] for axis in part) for part in parts])
 
 
 def _strips(grid: HealpixGrid) -> Int[np.ndarray, "4 x y"]:

@@ -96,7 +96,8 @@ def _step(model: Any, moments: Any, inputs: list[Array]) -> tuple[Any, ...]:
 
     def loss(model: Any) -> tuple[Array, Any]:
         outputs = model(*inputs)
-        return sum(jnp.square(y - x).mean() for x, y in zip(inputs, outputs, strict=True)), outputs
+        errors = [jnp.square(y - x).mean() for x, y in zip(inputs, outputs, strict=True)]
+        return jnp.stack(errors).sum(), outputs
 
     gradients, outputs = jax.grad(loss, has_aux=True)(model)
     updates, moments = _OPTIMISER.update(gradients, moments, model)

@@ -63,11 +63,12 @@ def allowances(errors: Errors | None, flag: str, store: Store) -> list[Allowance
                 f"{flag} {word} is not a finite number from 0 up.\nWrite msl=50 for a variable in "
                 "its own units, or 0.01 for a share of each field's standard deviation."
             )
-        key = _resolved(name, store) if named else (None, None)
+        variable, level = key = _resolved(name, store) if named else (None, None)
         if key in found:
             raise InputError(f"{flag} has two values for {name or 'all variables'}.\nKeep one.")
         percent = number.endswith("%")
-        found[key] = Allowance(*key, value / 100 if percent else value, percent or not named)
+        value = value / 100 if percent else value
+        found[key] = Allowance(variable, level, value, percent or not named)
     return list(found.values())
 
 

@@ -51,7 +51,7 @@ def open_contents(
     contents = Contents(rename=rename, annotate=annotate, all_members=reading.member is None)
     _, credentials = locate_output(source, reading.credentials)
     with ExitStack() as stack:
-        add_sources(contents, list_sources([source]), reading.order, stack, credentials)
+        add_sources(contents, list_sources([source]), reading.cell_order, stack, credentials)
         check_has_fields(contents, [source])
         if not contents.series:
             first = contents.unusable[0]
@@ -70,7 +70,7 @@ def open_forecast_index(
             start = parse_time(reading.time, common_calendar(dated))
             dated = [replace(one, steps=np.subtract(one.times, start)) for one in dated]  # type: ignore[arg-type]
         series = [one for one in dated if one.steps is not None]
-        if not any((one.steps > 0).any() for one in series):  # type: ignore[operator]
+        if not any(np.any(one.steps > 0) for one in series if one.steps is not None):
             raise InputError(
                 f"{source} holds no forecast: its fields state no step after a start.\n"
                 "Name a run or a forecast. If these are the valid times of one forecast, state "

@@ -180,7 +180,7 @@ def _check_rows(rows: np.ndarray, shape: tuple[int, int], count: int) -> None:
 
 def _spans(weights: Float[np.ndarray, "row column"]) -> Int[np.ndarray, "band 2"]:
     """Where each band's nonzero columns begin and end."""
-    used = weights.reshape(-1, _BAND, weights.shape[1]).any(axis=1)
+    used = np.count_nonzero(weights.reshape(-1, _BAND, weights.shape[1]), axis=1) > 0
     spans = np.stack([used.argmax(axis=1), used.shape[1] - used[:, ::-1].argmax(axis=1)], axis=1)
     return spans * used.any(axis=1, keepdims=True)
 

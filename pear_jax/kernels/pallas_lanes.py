@@ -110,9 +110,12 @@ class LaneTiling:
         d_queries, d_keys, d_values = (self._packs(d_qkv, part) for part in range(3))
         pallas_bodies.backward(*operands, d_queries, d_keys, d_values, d_bias, **self._constants)
 
-    def _operands(self, qkv: Ref, bias: Ref | None, labels: Ref | None) -> tuple[Any, ...]:
-        both = None if labels is None else (self._packs(labels),) * 2
-        return *(self._packs(qkv, part) for part in range(3)), bias, both
+    def _operands(
+        self, qkv: Ref, bias: Ref | None, labels: Ref | None
+    ) -> tuple[Any, Any, Any, Ref | None, pallas_bodies.Labels]:
+        queries, keys, values = (self._packs(qkv, part) for part in range(3))
+        packed = None if labels is None else self._packs(labels)
+        return queries, keys, values, bias, None if packed is None else (packed, packed)
 
     @property
     def _constants(self) -> dict[str, Any]:

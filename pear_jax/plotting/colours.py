@@ -54,7 +54,8 @@ class Ramp:
             edges = _multiples(width, 1, 6)
             colours = (*_blend(self.below, 7)[:-1], "#ffffff", *_blend(self.colours, 7)[1:])
             return Shading((*(-edge for edge in reversed(edges)), *edges), colours)
-        edges = self.edges or self._edges(*percentiles(values, 0.2, 99.8), interval)
+        low, high = percentiles(values, 0.2, 99.8)
+        edges = self.edges or self._edges(low, high, interval)
         under = sum(edge <= self.centre for edge in edges) if self.below else 0
         if under == len(edges) and edges[-1] < self.centre:
             under += 1

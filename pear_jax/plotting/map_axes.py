@@ -83,10 +83,10 @@ class MapAxes:
         if not scene.weather.simulated:
             axes.add_collection(LineCollection(frame.coastlines(), colors=_COAST, lw=0.5))
         for point in scene.points:
-            place = frame.projection.project(*np.array([point.latitude, point.longitude]))
-            axes.plot(*place, "o", color=INK, markersize=4, markeredgecolor="white", zorder=5)
-            look = {"size": 8, "weight": "bold", "ha": "center", "path_effects": _HALO, "zorder": 5}
-            axes.annotate(point.name, np.array(place), (0, 4), textcoords="offset points", **look)
+            x, y = frame.projection.project(*np.array([point.latitude, point.longitude]))
+            axes.plot(x, y, "o", color=INK, markersize=4, markeredgecolor="white", zorder=5)
+            name = axes.annotate(point.name, (x, y), (0, 4), textcoords="offset points")
+            name.set(size=8, weight="bold", ha="center", path_effects=_HALO, zorder=5)
         key = axes.figure.colorbar(self._image, bar, orientation="horizontal")
         key.set_ticks(shading.ticks, labels=[_label(tick) for tick in shading.ticks], size=8)
         key.minorticks_off()
@@ -111,7 +111,7 @@ class MapAxes:
         levels = self._interval * (middle + np.arange(-_MOST_CONTOURS, _MOST_CONTOURS))
         levels = levels[(levels > known.min()) & (levels < known.max())]
         if levels.size:
-            look = {"colors": INK, "linewidths": 0.55, "linestyles": "solid"}
+            look: dict[str, Any] = {"colors": INK, "linewidths": 0.55, "linestyles": "solid"}
             lines = self._axes.contour(self._mesh.x, self._mesh.y, values, levels, **look)
             labelled = levels[levels % (2 * self._interval) == 0]
             for text in lines.clabel(labelled, fmt=_label, fontsize=6.5, inline_spacing=2):

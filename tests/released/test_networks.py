@@ -20,7 +20,10 @@ from pear_jax.models.pear_plus import PearPlusConfig
 from pear_jax.models.smgno import SmgnoConfig
 
 NETWORKS = {
-    "pear_plus": (PearPlusConfig(width=16, depths=(1, 0, 0), fine_attention=False), "H8"),
+    "pear_plus": (
+        PearPlusConfig(width=16, depths=(1, 0, 0), heads=2, fine_attention=False),
+        "H8",
+    ),
     "equivariant": (EquivariantConfig((16,), (1,)), "H8"),
     "kai": (KaiConfig((16,), (1,), band=5), "16x32"),
     "smgno": (SmgnoConfig(width=8, cycles=1, coarsenings=1, blocks=1), "F4"),

@@ -68,7 +68,9 @@ def encode_group(
         limits = (int(kept.min()), int(kept.max())) if kept.size else (0, 0)
         tolerance = Tolerance(0, None)
         if lattice.exponent is not None:
-            tolerance = Tolerance(*(e and lattice.tolerance(e, limits) for e in target))
+            tolerance = Tolerance(
+                *(None if e is None else lattice.tolerance(e, limits) for e in target)
+            )
         companions = _companions(likeness, channel)
         guides = _guides(shape, lattice, mean, [coded[other] for other in companions])
         stream, restored = encode(shape, integers, skipped, limits, guides, tolerance)

@@ -107,8 +107,8 @@ def positions(grid: HealpixGrid) -> Int[np.ndarray, "cell 3"]:
     """The cells' centres on a sphere of radius 2^24, in nested order."""
     nside, lengths, one = grid.nside, grid.ring_lengths, 1 << _ANGLE_BITS
     heights = []
-    for ring in range(1, 2 * nside + 1):
-        thirds = 3 * nside**2 - ring**2 if ring < nside else 2 * nside * (2 * nside - ring)
+    for row in range(1, 2 * nside + 1):
+        thirds = 3 * nside**2 - row**2 if row < nside else 2 * nside * (2 * nside - row)
         heights.append(thirds * one // (3 * nside**2))
     heights += [-height for height in reversed(heights[:-1])]
     radii = np.array([math.isqrt(one**2 - height**2) for height in heights])

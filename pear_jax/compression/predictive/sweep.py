@@ -123,7 +123,7 @@ def sweep(
 
 def _weighted(terms: Terms, weights: Weights) -> Series:
     total = np.empty(terms.shape[1:], np.int64)
-    for band, row in zip(bands(len(weights), total.shape[1]), weights, strict=True):
+    for band, row in zip(bands(len(weights), terms.shape[2]), weights, strict=True):
         np.einsum("k,ktc->tc", row, terms[..., band], out=total[:, band])
     return (total + (1 << (WEIGHT_BITS - 1))) >> WEIGHT_BITS
 

@@ -11,9 +11,11 @@ from pear_jax.kernels import einsum, plain
 from pear_jax.kernels.derivatives import Operands, with_adjoint, with_kernels
 
 
-def call_kernel(name: str, results: Sequence[object], *operands: ArrayLike | None) -> list[Array]:
+def call_kernel(
+    name: str, results: Sequence[jax.ShapeDtypeStruct], *operands: ArrayLike | None
+) -> list[Array]:
     """Run one kernel, whose `results` have these shapes and types."""
-    kernel = jax.ffi.ffi_call(f"pear_{name}", results, vmap_method="sequential")  # type: ignore[call-overload]
+    kernel = jax.ffi.ffi_call(f"pear_{name}", results, vmap_method="sequential")
     return list(kernel(*(jnp.zeros(0) if x is None else x for x in operands)))
 
 

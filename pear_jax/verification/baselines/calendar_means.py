@@ -131,10 +131,10 @@ def open_climatology(
     means = {f"{name}_mean": name for name in fields.variables}
     reading = replace(reading, rename=means | dict(reading.rename), member=None)
     with open_contents(source, reading, fields.variables, dated) as contents:
-        timed = [
-            replace(s, times=np.zeros(1, int)) if s.times is None else s for s in contents.series
-        ]
-        series = [replace(one, steps=np.broadcast_to(0, np.shape(one.times))) for one in timed]
+        series = []
+        for one in contents.series:
+            when = np.zeros(1, int) if one.times is None else one.times
+            series.append(replace(one, times=when, steps=np.broadcast_to(0, when.shape)))
         index = ForecastIndex(str(source), contents, series, reading)
         channels = [index.find(fields.channels[position]) for position in needed]
         if None in channels:
