@@ -1,5 +1,6 @@
 import csv
 import dataclasses
+from unittest.mock import Mock
 
 import healpy
 import numpy as np
@@ -93,7 +94,8 @@ def test_errors_are_weighted_by_area_and_averaged_over_starts_of_several_steps(t
         return np.roll(x.reshape(*x.shape[:-1], *grid.shape), columns, -1).reshape(x.shape)
 
     def forecasts(columns):
-        vars(run)["forcings"] = lambda times: turn(sun(times), columns)
+        turned_sun = Mock(size=sun.size, side_effect=lambda times: turn(sun(times), columns))
+        vars(run)["forcings"] = turned_sun
         return list(predictor.rollout(turn(states[:3, None], columns), times[:3], 2))[-1][:, 0]
 
     def squares(x):

@@ -136,6 +136,7 @@ def test_noise_has_unit_variance_and_coarse_to_fine_scales():
     assert coarse < 0.05 < fine
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_lead(
     predictor, wave_store, tmp_path, loaded_once, monkeypatch
 ):

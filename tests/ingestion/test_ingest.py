@@ -58,6 +58,7 @@ def disk_fills_after_one_time(monkeypatch):
     return lambda: monkeypatch.setattr(StoreWriter, "append", failing)
 
 
+@pytest.mark.slow
 def test_a_killed_ingest_leaves_no_store_and_goes_on(tmp_path, expected, capsys):
     command = ["ingest", *map(str, written(tmp_path, clean())), "--nside", "4"]
     command += ["--out", str(tmp_path / "out.zarr")]

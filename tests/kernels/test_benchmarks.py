@@ -11,6 +11,7 @@ from tests.models.test_pear_golden import seeded_case
 
 
 @pytest.mark.parametrize("fused", [False, True])
+@pytest.mark.slow
 def test_the_pytorch_baseline_matches_the_authors(fused):
     torch = pytest.importorskip("torch")
     from benchmarks.torch_pear import TorchPear

@@ -66,6 +66,7 @@ def test_validation_batches_hold_each_held_out_sample_once(wave_store, tmp_path)
     np.testing.assert_array_equal(np.concatenate([b["targets"][:, 1] for b in batches]), last)
 
 
+@pytest.mark.slow
 def test_a_trajectory_is_the_rollout_and_has_its_derivatives(wave_run, wave_store):
     predictor, store = pear_jax.load(wave_run), pear_jax.Store.open(wave_store)
     states, times = store.read([4, 5])[None], store.times[5:6]

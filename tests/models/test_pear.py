@@ -27,6 +27,7 @@ def test_any_grid_and_variables_keep_their_shapes(nside, levels, surface, upper)
     assert [x and x.shape for x in outputs] == [x and x.shape for x in pair]
 
 
+@pytest.mark.slow
 def test_vmap_and_pmap_agree_with_a_batch():
     signature = Signature(HealpixGrid(8), 3, 1, 1, 1, 1)
     model = PearConfig(width=8, depths=(2, 0, 0), heads=1, patch=4).build(signature, nnx.Rngs(0))

@@ -42,6 +42,7 @@ def test_flops_count_products_and_convolutions_in_loops():
     assert matrix_flops(program.jaxpr) == 7 * 2 * 3 * 5 * 5 + 2 * (4 * 6 * 6) * (2 * 3 * 3)
 
 
+@pytest.mark.slow
 def test_a_plan_agrees_with_the_run_that_it_describes(wave_run, wave_store):
     found = plan(tiny_config(*RICH), wave_store)
     weights = wave_run.checkpoints.read_weights("latest").values()

@@ -70,6 +70,7 @@ def test_a_stray_file_does_not_spoil_a_checkpoint(copy):
     assert Run.open(copy).checkpoints.read_latest("model")[0].step == 12
 
 
+@pytest.mark.slow
 def test_resuming_across_a_change_of_rollout_length(wave_store, tmp_path):
     recipe = ("steps=6", "schedule=cosine", "checkpoint_every=1", "rematerialise=true")
     config = override(tiny_config(*recipe), {"stages": [Stage(), Stage(0.2, 2, 1e-3)]})
@@ -86,12 +87,14 @@ def test_resuming_across_a_change_of_rollout_length(wave_store, tmp_path):
     assert Run.open(cut).checkpoints.read_latest()[0].best_step == 6
 
 
+@pytest.mark.slow
 def test_accumulation_changes_nothing_but_rounding(plain, wave_store, tmp_path):
     run = train(tiny_config("steps=4", "accumulate=2"), wave_store, tmp_path / "run")
     np.testing.assert_allclose(losses(run.path), losses(plain.path)[:4], atol=1e-5)
     assert rows(run.path)[3]["valid_loss"] == pytest.approx(rows(plain.path)[3]["valid_loss"], 1e-4)
 
 
+@pytest.mark.slow
 def test_bfloat16_stays_near_float32_and_keeps_float32_weights(plain, wave_store, tmp_path):
     run = train(tiny_config("precision=bfloat16", "valid_samples=0"), wave_store, tmp_path / "run")
     assert losses(run.path) != losses(plain.path)[:6]
@@ -99,6 +102,7 @@ def test_bfloat16_stays_near_float32_and_keeps_float32_weights(plain, wave_store
     assert {w.dtype.name for w in final_weights(run.path)["model"].values()} == {"float32"}
 
 
+@pytest.mark.slow
 def test_muon_learns_an_ensemble_from_another_runs_weights(plain, wave_store, tmp_path):
     changes = ("optimiser=muon", "loss=crps", "noise=2", "clip_norm=1", "valid_samples=0")
     config = tiny_config(*changes, "steps=10", "seed=1", f"init_from={plain.path}")
@@ -117,6 +121,7 @@ def test_weights_of_another_shape_are_not_inherited(plain, wave_store, tmp_path)
         initial_model(task)
 
 
+@pytest.mark.slow
 def test_the_best_checkpoint_is_that_of_the_lowest_validation_loss(tmp_path):
     def reverse(states):
         """In the validation times the wave flips at each step, so learning raises that loss."""
