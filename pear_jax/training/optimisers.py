@@ -42,8 +42,7 @@ def phases(training: Training, total: int) -> list[Phase]:
 def learning_rate(training: Training, phase: Phase, step: int) -> float:
     """The rate at `step`: a linear warm-up, then constant or half a cosine.
 
-    It is worked out on the host, so that one compiled step serves any length of run. Optax's
-    schedules round in float32, which would change the rates of a run that resumes.
+    It is worked out on the host, so that one compiled step serves any length of run.
     """
     done, length = step - phase.steps.start, len(phase.steps)
     peak, warmup = phase.stage.learning_rate or 0.0, min(training.warmup_steps, length // 4)
