@@ -32,7 +32,7 @@ def main(run: str, data: str, start: str, out: str) -> None:
     # The response to a change that is the same at every input time.
     sensitivity = gradient[:, pressure].sum(axis=0)
 
-    picture = LatLonGrid(181, 360)
+    picture = LatLonGrid.equiangular(181, 360)
     fields = regridder(grid, picture)(np.stack([sensitivity, states[-1, pressure] / 100]))
     shading, isobars = fields.reshape(2, *picture.shape)
     north, east = grid.cell_latitudes[storm], grid.cell_longitudes[storm]

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from pear_jax.kernels import backends, pallas, self_check, trial
+from pear_jax.kernels import backends, dispatch, pallas, self_check, trial
 from pear_jax.kernels.einsum import einsum_attention
 
 _emulating = jax.make_user_context(default_value=None)
@@ -36,7 +36,8 @@ def pretend_accelerator(patch, kernel=None, pallas_seconds=1.0, device="TPU v5 l
         return {"pallas": pallas_seconds, "einsum": 2.0}
 
     patch.delenv("PEAR_KERNELS", raising=False)
-    patch.setattr(backends, "target_device", lambda: device)
+    for module in (backends, dispatch):
+        patch.setattr(module, "target_device", lambda: device)
     patch.setattr(trial, "_least_seconds", seconds)
     patch.setattr(trial, "_trials", {})
     if kernel:

@@ -17,6 +17,13 @@ class LatLonGrid:
     latitudes: tuple[float, ...]
     columns: int
 
+    def __post_init__(self) -> None:
+        if isinstance(self.latitudes, int):
+            raise InputError(
+                "`latitudes` lists the rows' latitudes, and is not their number.\n"
+                f"Use LatLonGrid.equiangular({self.latitudes}, {self.columns})."
+            )
+
     @classmethod
     def equiangular(cls, rows: int, columns: int) -> Self:
         """Evenly spaced rows. An odd number includes both poles; an even one is cell-centred."""

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pear_jax.errors import InputError
-from pear_jax.grids import HealpixGrid, grid_from_dict, grid_to_dict, parse_grid
+from pear_jax.grids import HealpixGrid, LatLonGrid, grid_from_dict, grid_to_dict, parse_grid
 from pear_jax.grids.exchange import plan_exchange
 from pear_jax.grids.windows import WindowGrid
 
@@ -59,3 +59,8 @@ def test_a_shift_sends_only_the_border():
     crossing = np.count_nonzero(shard[source] != shard)
     sent = sum(len(step.pairs) * step.sent.shape[1] for step in exchange.rounds)
     assert crossing <= sent < 1.5 * crossing < 0.3 * source.size
+
+
+def test_a_number_of_rows_is_not_taken_for_latitudes():
+    with pytest.raises(InputError, match=r"equiangular\(181, 360\)"):
+        LatLonGrid(181, 360)

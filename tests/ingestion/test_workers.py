@@ -41,6 +41,13 @@ def values(store):
 
 
 @pytest.fixture
+def workers():
+    """Lists the processes that the test has started; the buckets' emulators are older children."""
+    older = psutil.Process().children()
+    return lambda: [child for child in psutil.Process().children() if child not in older]
+
+
+@pytest.fixture
 def children_only(monkeypatch):
     """Start processes for any ingest, one piece to a task, and leave all tasks to them."""
 
@@ -81,7 +88,7 @@ def test_impossible_workers_are_refused(tmp_path, options, cause):
 
 
 @pytest.mark.slow
-def test_processes_give_the_same_bits_and_warn_once(tmp_path, children_only, caplog):
+def test_processes_give_the_same_bits_and_warn_once(tmp_path, children_only, workers, caplog):
     data = clean().sel(level=[850])
     data.msl[:, 0, 0] = 2e5
     data[["z"]].to_zarr(tmp_path / "z.zarr", zarr_format=2)
@@ -97,24 +104,24 @@ def test_processes_give_the_same_bits_and_warn_once(tmp_path, children_only, cap
         alone = ingest(sources, tmp_path / "alone", "H4", workers=1)
     assert spread.fields.size == 3
     np.testing.assert_array_equal(values(spread), values(alone))
-    assert not psutil.Process().children()
+    assert not workers()
 
 
 @pytest.mark.slow
-def test_a_workers_error_is_the_first_in_time(tmp_path, children_only):
+def test_a_workers_error_is_the_first_in_time(tmp_path, children_only, workers):
     data = clean()
     data.t[2:, 0, 0, 0] = np.nan
     with pytest.raises(InputError, match="temperature at 500 hPa on 2020-02-01T00:00 is missing"):
         ingest(written(tmp_path, data), tmp_path / "out", "H2", workers=2)
-    assert not psutil.Process().children()
+    assert not workers()
 
 
 @pytest.mark.slow
 def test_a_killed_worker_is_reported_and_the_ingest_goes_on(
-    tmp_path, children_only, monkeypatch, caplog
+    tmp_path, children_only, workers, monkeypatch, caplog
 ):
     paths = written(tmp_path, clean(times=times_from("2020-02-01", 12)))
-    after_first_time(monkeypatch, lambda: psutil.Process().children()[0].kill())
+    after_first_time(monkeypatch, lambda: workers()[0].kill())
     with pytest.raises(InputError, match=r"(?s)code -9 .*part0\.nc.*fewer --workers"):
         ingest(paths, tmp_path / "out", "H2", workers=2)
     with caplog.at_level(logging.INFO, "pear_jax"):
