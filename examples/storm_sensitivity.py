@@ -37,7 +37,8 @@ def main(run: str, data: str, start: str, out: str) -> None:
     shading, isobars = fields.reshape(2, *picture.shape)
     north, east = grid.cell_latitudes[storm], grid.cell_longitudes[storm]
     around = (picture.longitudes - east + 180) % 360 - 180 + east
-    order, most = around.argsort(), np.abs(shading).max()
+    # The storm's own cell would outshine all the others.
+    order, most = around.argsort(), np.abs(np.delete(sensitivity, storm)).max()
     place = around[order], picture.latitudes
 
     figure, axes = plt.subplots(figsize=(8, 4.2), layout="constrained")
@@ -48,7 +49,7 @@ def main(run: str, data: str, start: str, out: str) -> None:
     axes.set(xlabel="degrees east", ylabel="degrees north", title=f"Pressure at {start}, hPa")
     axes.clabel(lines, fontsize=7)
     axes.legend(loc="lower left")
-    figure.colorbar(mesh, label="Pa at the star, per Pa in a cell at the start")
+    figure.colorbar(mesh, extend="max", label="Pa at the star, per Pa in a cell at the start")
     figure.savefig(out, dpi=110)
 
 
