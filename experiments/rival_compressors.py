@@ -3,8 +3,9 @@
 import io
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
+from operator import attrgetter
 from typing import NamedTuple
 
 import h5py
@@ -21,7 +22,6 @@ Scaled = Float[np.ndarray, "level time cell"]
 RIVALS = "SZ3", "SPERR", "ZFP"
 _SEARCH_STEPS = 8
 _CLOSE = 0.995
-_ROUNDING = 1.0001
 
 
 class Outcome(NamedTuple):
@@ -69,6 +69,7 @@ _LAYOUTS = (
     Layout("strips", "lpt,x,y"),
     Layout("strips", "lt,px,y"),
     Layout("strips", "px,y,lt"),
+    Layout("strips", "x,y,lpt"),
     Layout("rings", "lpt,x,y"),
 )
 _ACROSS_LEVELS = Layout("strips", "ptl,x,y"), Layout("strips", "l,tpx,y")
@@ -82,35 +83,46 @@ def best_layout(rival: str, x: Scaled) -> Layout:
 
 def within_bound(rival: str, block: np.ndarray) -> Outcome:
     """With no error above 1. ZFP stays far below its tolerance, which is raised to suit."""
-    best = _trial(block, _filter(rival, 1.0))
-    for power in range(1, _SEARCH_STEPS if rival == "ZFP" else 0):
-        if (bolder := _trial(block, _filter(rival, 2.0**power))).largest > _ROUNDING:
-            break
-        best = bolder
-    return best
+    trial = partial(_at_tolerance, rival, block)
+    return _smallest([trial], attrgetter("largest")) if rival == "ZFP" else trial(1.0)
 
 
 def within_rmse(rival: str, block: np.ndarray) -> Outcome:
     """The smallest file with an RMSE of at most 1, from each of the rival's modes."""
-    span = float(np.ptp(block))
-    modes: list[Callable[[float], dict]] = [partial(_filter, rival)]
-    if rival == "SPERR":
-        modes.append(
-            lambda error: hdf5plugin.Sperr(
-                peak_signal_to_noise_ratio=max(20 * math.log10(span / error), 1), swap=True
-            )
-        )
-    if rival == "ZFP":
-        modes.append(lambda error: hdf5plugin.Zfp(rate=max(2 - math.log2(error) / 2, 0.25)))
+
+    def at_noise_ratio(error: float) -> Outcome:
+        decibels = max(20 * math.log10(float(np.ptp(block)) / error), 1)
+        return _trial(block, hdf5plugin.Sperr(peak_signal_to_noise_ratio=decibels, swap=True))
+
+    def at_rate(error: float) -> Outcome:
+        return _trial(block, hdf5plugin.Zfp(rate=max(2 - math.log2(error) / 2, 0.25)))
+
+    others = {"SPERR": [at_noise_ratio], "ZFP": [at_rate]}.get(rival, [])
+    modes = partial(_at_tolerance, rival, block), *others
+    return _smallest(modes, attrgetter("rmse"))
+
+
+def _smallest(
+    modes: Sequence[Callable[[float], Outcome]], error: Callable[[Outcome], float]
+) -> Outcome:
+    """Steer each mode's setting towards an `error` of 1, and keep the smallest file within it."""
     tried = []
     for mode in modes:
-        error = 1.0
+        setting = 1.0
         for _ in range(_SEARCH_STEPS):
-            tried.append(outcome := _trial(block, mode(error)))
-            if _CLOSE <= outcome.rmse <= 1:
+            tried.append(outcome := mode(setting))
+            if _CLOSE <= error(outcome) <= 1:
                 break
-            error *= ((1 + _CLOSE) / 2 / max(outcome.rmse, 1e-3)) ** 1.1
-    return min((one for one in tried if one.rmse <= 1), key=lambda one: one.size)
+            setting *= ((1 + _CLOSE) / 2 / max(error(outcome), 1e-3)) ** 1.1
+    return min((one for one in tried if error(one) <= 1), key=attrgetter("size"))
+
+
+def _at_tolerance(rival: str, block: np.ndarray, tolerance: float) -> Outcome:
+    if rival != "ZFP":
+        return _trial(block, _filter(rival, tolerance))
+    # ZFP rounds its tolerance down to a power of two, so the values are scaled in its place.
+    scaled = _trial(block / np.float32(tolerance), _filter(rival, 1.0))
+    return scaled._replace(rmse=scaled.rmse * tolerance, largest=scaled.largest * tolerance)
 
 
 def _filter(rival: str, tolerance: float) -> dict:
