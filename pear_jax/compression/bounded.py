@@ -97,6 +97,8 @@ def restore(
     reader = GroupedReader(path)
     header, grid = reader.header, HealpixGrid(reader.header.nside)
     means = _means_for(header, run, path)
+    if reader.surplus:
+        _report_damage(path, f"{counted(reader.surplus, 'byte')} after its end", skip_damaged)
     whole = Period(reader.groups[0].period.start, reader.groups[-1].period.end)
     wanted = Period.parse(period, header.calendar) if period else whole
     with write_store(

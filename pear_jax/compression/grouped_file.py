@@ -129,8 +129,8 @@ class GroupedReader:
         self.statics, *self.groups = blocks
         if not all(0 < group.times <= _LONGEST_GROUP for group in self.groups):
             raise damaged(path, "its index is out of range")
-        if self.size > start:
-            raise damaged(path, f"{self.size - start:,} bytes follow its end")
+        self.surplus = max(self.size - start, 0)
+        """How many bytes follow the last group, where there should be none."""
 
     def content(self, block: Block) -> bytes:
         """A block's bytes, or a ValueError that says what is wrong with them."""

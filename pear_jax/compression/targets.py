@@ -1,5 +1,6 @@
 """`--variables`, `--max-error` and `--rmse`: which fields to keep, and how closely."""
 
+import logging
 import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -16,6 +17,8 @@ from pear_jax.progress import track
 
 Errors = float | str | Mapping[str, float | str] | Sequence[float | str]
 """A share of each field's standard deviation, values by variable, or the command's words."""
+
+_log = logging.getLogger(__name__)
 
 
 class Allowance(NamedTuple):
@@ -67,6 +70,13 @@ def allowances(errors: Errors | None, flag: str, store: Store) -> list[Allowance
         if key in found:
             raise InputError(f"{flag} has two values for {name or 'all variables'}.\nKeep one.")
         percent = number.endswith("%")
+        if value >= 1 and not (named or percent):
+            _log.warning(
+                "%s %s means so many times each field's standard deviation. "
+                "For a variable's own units, name it, as in msl=50.",
+                flag,
+                word,
+            )
         value = value / 100 if percent else value
         found[key] = Allowance(variable, level, value, percent or not named)
     return list(found.values())

@@ -83,6 +83,16 @@ def test_the_commands_take_shares_levels_and_variables(smooth_store, tmp_path, c
     assert f"takes far more room: {WIND}" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize(("error", "warned"), [("50", True), ("msl=50", False), ("200%", False)])
+def test_a_bare_number_that_looks_like_units_is_warned_of(
+    smooth_store, tmp_path, capsys, error, warned
+):
+    paths = ["--data", str(smooth_store.path), "--out", str(tmp_path / "f")]
+    flags = ["--period", "1970-01-01", "--variables", "msl", "--rmse", error]
+    assert main(["compress", *paths, *flags]) == 0
+    assert ("times each field's standard deviation" in capsys.readouterr().err) == warned
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -129,12 +139,15 @@ def test_a_period_reads_only_its_groups(packed, smooth_store, tmp_path, monkeypa
         ("flip", "group 2 of 3, 1970-01-04.* to 1970-01-06.*checksum", [0, 1, 2, 6, 7, 8]),
         ("cut", "group 3 of 3.*cut short", range(6)),
         ("statics", "the static fields", range(9)),
+        ("pad", "9 bytes after its end", range(9)),
     ],
 )
 def test_damage_is_named_and_the_rest_is_read(packed, tmp_path, capsys, harm, message, days):
     content, reader = bytearray(packed[0].read_bytes()), grouped_file.GroupedReader(packed[0])
     if harm == "cut":
         del content[-9:]
+    elif harm == "pad":
+        content += bytes(9)
     else:
         content[(reader.groups[1] if harm == "flip" else reader.statics).start + 50] ^= 1
     (file := tmp_path / "f").write_bytes(content)
@@ -149,6 +162,8 @@ def test_damage_is_named_and_the_rest_is_read(packed, tmp_path, capsys, harm, me
 def read_blocks(path, content):
     path.write_bytes(content)
     reader = grouped_file.GroupedReader(path)
+    if reader.surplus:
+        raise ValueError("its end is damaged")
     return reader, [reader.content(reader.statics), *map(reader.group, reader.groups)]
 
 
