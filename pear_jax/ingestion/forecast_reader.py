@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from pear_jax.data.fields import Channel
+from pear_jax.data.times import format_time
 from pear_jax.data.variables import VARIABLES
 from pear_jax.grids import Grid
 from pear_jax.grids.regrid import regridder
@@ -202,6 +203,7 @@ class ForecastReader:
         self._first_lead = min(self._first_lead, lead)
         recipe = self._doubting if lead <= self._first_lead else self._trusting
         try:
+            self._check_window(track[0][0], series, start + lead)
             regridded = regrid_piece(recipe, Piece(track, np.array([start + lead]), series, 0))
         except MissingValuesError as error:
             if len(track) > 1:
@@ -213,6 +215,14 @@ class ForecastReader:
             if level >= logging.WARNING:
                 self._notices.once(subject, level, text)
         return regridded.values[0][0]
+
+    def _check_window(self, name: str, series: Mapping[str, list[Series]], time: int) -> None:
+        """A time that the file holds is dropped if its window cannot be made."""
+        if name in series and not any(time in one.times for one in series[name]):  # type: ignore[operator]
+            when = format_time(time, self.index.calendar)
+            raise MissingValuesError(
+                f"{self.index.source} has no whole window of {name} to {when}."
+            )
 
     def _cut_series(self, name: str, start: int) -> dict[int | None, list[Series]]:
         """By member, a variable's series cut down to one start, where valid times are distinct."""

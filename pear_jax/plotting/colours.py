@@ -1,7 +1,8 @@
 """Bands of colour with round edges, as on a weather chart."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float
@@ -11,6 +12,8 @@ from pear_jax.reports.globe import percentiles
 
 MISSING = "#c8c8c8"
 _MOST_BANDS = 22
+_MOST_LETTERS = 28
+"""Of all labels under the narrowest map."""
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,8 @@ class Shading:
         """The edges to label, of which zero is one if it is an edge."""
         every = math.ceil(len(self.edges) / 11)
         if self.edges[0] == -self.edges[-1] and 0 not in self.edges:
+            if sum(len(f"{edge:g}") for edge in self.edges) <= _MOST_LETTERS:
+                return self.edges
             upper = self.edges[len(self.edges) // 2 :: every]
             return (*(-edge for edge in reversed(upper)), *upper)
         first = -round(self.edges[0] / (self.edges[1] - self.edges[0])) % every
@@ -41,6 +46,8 @@ class Ramp:
     centre: float = 0
     symmetric: bool = False
     """Reach equally far to both sides of zero, with one white band around it."""
+    widening: bool = False
+    """Symmetric bands that widen as 1, 2, 5, to show small values and large ones alike."""
     from_zero: bool = False
     edges: tuple[float, ...] = ()
     """Edges that hold whatever the values are."""
@@ -50,8 +57,8 @@ class Ramp:
     ) -> Shading:
         """Bands that cover all but the most extreme `values`, and fit contours `interval` apart."""
         if self.symmetric:
-            width = round_up(percentiles(np.abs(values), 99.5)[0] / 7)
-            edges = _multiples(width, 1, 6)
+            reach = percentiles(np.abs(values), 99.5)[0]
+            edges = _widening(reach, 6) if self.widening else _multiples(round_up(reach / 7), 1, 6)
             colours = (*_blend(self.below, 7)[:-1], "#ffffff", *_blend(self.colours, 7)[1:])
             return Shading((*(-edge for edge in reversed(edges)), *edges), colours)
         low, high = percentiles(values, 0.2, 99.8)
@@ -75,6 +82,14 @@ class Ramp:
         return _multiples(width, first, max(math.ceil(high / width) - 1, first + 1))
 
 
+def error_shading(errors: Sequence[Float[np.ndarray, "sample"]]) -> Shading:
+    """Bands for the errors of several leads. They widen if even ones would leave a lead white."""
+    reaches = [percentiles(np.abs(values), 99.5)[0] for values in errors]
+    reaches = [reach for reach in reaches if reach] or [1]
+    ramp = replace(SIGNED, widening=4 * min(reaches) < max(reaches))
+    return ramp.shading(np.concatenate([np.empty(0), *errors]))
+
+
 def round_up(value: float) -> float:
     """The next of 1, 2, 4, 5 and 8 times a power of ten; 1 for zero."""
     if value <= 0:
@@ -85,6 +100,14 @@ def round_up(value: float) -> float:
 
 def _multiples(width: float, first: int, last: int) -> tuple[float, ...]:
     return tuple(float(f"{width * index:.10g}") for index in range(first, last + 1))
+
+
+def _widening(reach: float, count: int) -> tuple[float, ...]:
+    """The last `count` of 1, 2 and 5 times a power of ten that do not pass `reach`."""
+    reach = reach or 10
+    top = math.floor(math.log10(reach))
+    edges = (float(f"{n}e{power}") for power in range(top - count, top + 1) for n in (1, 2, 5))
+    return tuple(edge for edge in edges if edge <= reach)[-count:]
 
 
 def _blend(colours: str, count: int) -> tuple[str, ...]:

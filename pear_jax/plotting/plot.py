@@ -72,8 +72,8 @@ def plot(
         asks_for_maps = any((truth, fields, start, lead, members, points, region != "global"))
         content = _render_run(place, suffix, asks_for_maps)
     else:
-        with open_weather(source, start, reading) as weather:
-            views = all_views(weather.fields, weather.units)
+        with open_weather(source, start, reading, store) as weather:
+            views = all_views(weather.channels, weather.units)
             if fields:
                 views = named_views(views, _listed(fields), all_levels=suffix == ".html")
             scene = Scene(

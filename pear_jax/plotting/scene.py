@@ -12,7 +12,8 @@ from jaxtyping import Float
 from pear_jax.data.fields import Channel, Fields
 from pear_jax.data.store import Store
 from pear_jax.data.times import format_time
-from pear_jax.data.variables import split_level
+from pear_jax.data.units import Unit, find_unit
+from pear_jax.data.variables import split_level, table_variable
 from pear_jax.errors import InputError
 from pear_jax.grids.regrid import regridder
 from pear_jax.plotting import colours
@@ -20,7 +21,7 @@ from pear_jax.plotting.colours import Shading
 from pear_jax.plotting.projections import MapFrame
 from pear_jax.plotting.quantities import Quantity, contour_interval, quantity_of
 from pear_jax.plotting.sources import Weather
-from pear_jax.plotting.views import View, magnitude
+from pear_jax.plotting.views import View, magnitude, with_level
 from pear_jax.verification.places import Point, Region
 
 _SAMPLED_CELLS = 4000
@@ -91,7 +92,7 @@ class Scene:
         return place if time in self.truth.times[place : place + 1] else None
 
     def has_truth(self, channels: Iterable[Channel]) -> bool:
-        return bool(self.truth and set(channels) <= set(self.truth.fields.channels))
+        return all(channel in self._in_truth for channel in channels)
 
     def read(self, index: int, channels: Collection[Channel]) -> Iterator[tuple[Channel, State]]:
         """Yield the states of a lead. Only one variable is in memory at a time."""
@@ -100,12 +101,13 @@ class Scene:
             own = [channel for channel in channels if channel[0] == name]
             convert = self.quantity(own[0]).from_si
             members = convert(self.weather.read(index, _fields_of(own)))
-            known, truths = [channel for channel in own if self.has_truth([channel])], {}
+            known, truths = {self._in_truth[c]: c for c in own if c in self._in_truth}, {}
             if self.truth and place is not None and known:
-                states = self.truth.read([place], _fields_of(known))[0]
+                fields = _fields_of(known)
+                states = self.truth.read([place], fields)[0]
                 if self.truth.grid != self.weather.grid:
                     states = regridder(self.truth.grid, self.weather.grid)(states)
-                truths = dict(zip(known, convert(states), strict=True))
+                truths = dict(zip(map(known.get, fields.channels), convert(states), strict=True))
             for position, channel in enumerate(own):
                 yield channel, State(members[:, position], truths.get(channel))
 
@@ -116,7 +118,7 @@ class Scene:
 
     def shadings(self, view: View) -> dict[str, Shading]:
         """The bands for a view's `value`, `error` and `spread`, which hold for all leads."""
-        values, errors, spreads = [], [np.empty(0)], [np.empty(0)]
+        values, errors, spreads = [], [], [np.empty(0)]
         for sample in self.samples:
             states = [sample[channel] for channel in view.channels]
             shown = magnitude([state.mean for state in states])
@@ -132,7 +134,7 @@ class Scene:
         interval = contour_interval(view.level) if view.contours in view.channels else None
         return {
             "value": view.quantity.ramp.shading(np.concatenate(values), interval),
-            "error": colours.SIGNED.shading(np.concatenate(errors)),
+            "error": colours.error_shading(errors),
             "spread": colours.SPREAD.shading(np.concatenate(spreads)),
         }
 
@@ -148,6 +150,25 @@ class Scene:
             for channel, state in self.read(index, self.channels):
                 samples[index][channel] = state.at(cells)
         return list(samples.values())
+
+    @cached_property
+    def _in_truth(self) -> dict[Channel, Channel]:
+        """The truth's channel for each of ours that it has. Only the table's units convert."""
+        if not self.truth:
+            return {}
+        held = {with_level(channel): channel for channel in self.truth.fields.channels}
+        found = {c: held[with_level(c)] for c in self.channels if with_level(c) in held}
+        for name, other in {channel[0]: true[0] for channel, true in found.items()}.items():
+            given, wanted = self.weather.units[name], self.truth.units(other)
+            is_alike = (
+                not (given and wanted) or given == wanted or find_unit(given, (Unit(wanted),))
+            )
+            if not (is_alike or table_variable(name)):
+                _log.warning(
+                    "%s has no truth: it is in %r, and the truth in %r.", name, given, wanted
+                )
+                found = {channel: true for channel, true in found.items() if channel[0] != name}
+        return found
 
     @cached_property
     def _weights(self) -> tuple[np.ndarray, np.ndarray]:
@@ -177,7 +198,11 @@ class Scene:
             _log.warning("only one of %s and %s holds daily means.", weather.name, truth.path)
 
 
-def _fields_of(channels: list[Channel]) -> Fields:
-    """The fields of some channels of one variable."""
-    name, levels = channels[0][0], tuple(level for _, level in channels if level is not None)
-    return Fields(upper=(name,), levels=levels) if levels else Fields(surface=(name,))
+def _fields_of(channels: Collection[Channel]) -> Fields:
+    """The fields of some channels of one variable, whose names may hold their levels."""
+    aloft = [(name, level) for name, level in channels if level is not None]
+    return Fields(
+        tuple(name for name, level in channels if level is None),
+        tuple(name for name, _ in aloft[:1]),
+        tuple(level for _, level in aloft),
+    )

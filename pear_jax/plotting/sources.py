@@ -7,17 +7,16 @@ from dataclasses import dataclass
 
 import cftime
 import numpy as np
-import xarray as xr
 from jaxtyping import Float, Int
 
-from pear_jax.data.datasets import fields_of, from_dataset, grid_of
-from pear_jax.data.fields import Fields
-from pear_jax.data.store import Store, holds_daily_means, is_simulated, is_store
-from pear_jax.data.times import GREGORIAN, TIME_UNITS, format_time, from_dates, parse_time
+from pear_jax.data.fields import Channel, Fields
+from pear_jax.data.store import Store, is_store
+from pear_jax.data.times import GREGORIAN, TIME_UNITS, format_time, parse_time
 from pear_jax.errors import InputError
-from pear_jax.forecasting.opening import open_forecast
 from pear_jax.grids import Grid
-from pear_jax.ingestion.reading import ReadingOptions
+from pear_jax.ingestion.forecast_index import ForecastIndex, open_forecast_index
+from pear_jax.ingestion.forecast_reader import ForecastReader
+from pear_jax.ingestion.reading import Reading, ReadingOptions
 from pear_jax.storage import PathLike, locate
 
 _log = logging.getLogger(__name__)
@@ -29,7 +28,7 @@ class Weather:
 
     name: str
     grid: Grid
-    fields: Fields
+    channels: tuple[Channel, ...]
     units: Mapping[str, str]
     calendar: str
     start: int
@@ -58,13 +57,19 @@ class Weather:
 
 
 @contextmanager
-def open_weather(path: PathLike, start: str | None, reading: ReadingOptions) -> Iterator[Weather]:
-    """The forecast from `start`, or a store's states from then on; by default the first."""
+def open_weather(
+    path: PathLike, start: str | None, reading: ReadingOptions, truth: Store | None
+) -> Iterator[Weather]:
+    """The forecast from `start`, or a store's states from then on; by default the first.
+
+    A forecast is read as it is for scoring: with the names and the windows of its `truth`.
+    """
     if is_store(path):
         yield _stored(Store.open(path), start)
         return
-    with open_forecast(path, **reading) as dataset:
-        yield _forecast(dataset, path, start)
+    names, windows = (truth.fields.variables, truth.windows) if truth else ((), {})
+    with open_forecast_index(path, Reading(**reading), names) as index:
+        yield _forecast(index, path, start, windows)
 
 
 def _stored(store: Store, start: str | None) -> Weather:
@@ -74,7 +79,7 @@ def _stored(store: Store, start: str | None) -> Weather:
     return Weather(
         name=store.path.resolve().name,
         grid=store.grid,
-        fields=store.fields,
+        channels=store.fields.channels,
         units={name: store.units(name) for name in store.fields.variables},
         calendar=store.calendar,
         start=int(store.times[first]),
@@ -86,33 +91,48 @@ def _stored(store: Store, start: str | None) -> Weather:
     )
 
 
-def _forecast(dataset: xr.Dataset, path: PathLike, start: str | None) -> Weather:
-    starts, calendar = from_dates(dataset["time"].values)
+def _forecast(
+    index: ForecastIndex, path: PathLike, start: str | None, windows: Mapping[str, int]
+) -> Weather:
+    starts, calendar = index.starts, index.calendar
     first, last = (format_time(time, calendar) for time in starts[[0, -1]])
-    (found,) = np.nonzero(starts == (parse_time(start, calendar) if start else starts[0]))
-    if not found.size:
+    chosen = parse_time(start, calendar) if start else int(starts[0])
+    if chosen not in starts:
         held = f"its starts run from {first} to {last}" if starts.size > 1 else f"it has {first}"
         raise InputError(f"{path} has no forecast from {start} ({held}).\nChange --start.")
     if starts.size > 1 and not start:
         _log.info("Drawing the first of %d starts, %s; --start picks another.", starts.size, first)
-    fields, chosen = fields_of(dataset), dataset.isel(time=found[0])
+    reader = ForecastReader(index, list(index.channels), index.grid, windows)
+    row = int(np.searchsorted(starts, chosen))
+    holds = {channel: index.holds([channel])[row] for channel in index.channels}
+    # Starts may differ in their leads, and fields in their starts.
+    columns = np.flatnonzero(np.any(list(holds.values()), axis=0))
+    if not columns.size:
+        raise InputError(
+            f"{path} has no field for every member from {format_time(chosen, calendar)}.\n"
+            "Change --start, or choose one member with --member."
+        )
 
-    def read(index: int, wanted: Fields) -> Float[np.ndarray, "member channel cell"]:
-        states = from_dataset(chosen.isel(prediction_timedelta=index), wanted)
-        return states.reshape(-1, *states.shape[-2:])
+    def read(position: int, wanted: Fields) -> Float[np.ndarray, "member channel cell"]:
+        column = columns[position]
+        states = np.full((len(index.members), wanted.size, index.grid.size), np.nan, np.float32)
+        for state, member in zip(states, index.members, strict=True):
+            for field, channel in zip(state, wanted.channels, strict=True):
+                if holds[channel][column]:
+                    field[:] = reader.field(channel, chosen, int(index.leads[column]), member)
+        return states
 
-    numbers = dataset["number"].values.tolist() if dataset.sizes.get("number", 0) > 1 else ()
     return Weather(
         name=locate(path).name.partition("?")[0],
-        grid=grid_of(dataset),
-        fields=fields,
-        units={name: str(dataset[name].attrs.get("units", "")) for name in fields.variables},
+        grid=index.grid,
+        channels=tuple(channel for channel, held in holds.items() if held.any()),
+        units={name: index.units(name) for name, _ in index.channels},
         calendar=calendar,
-        start=int(starts[found[0]]),
-        leads=dataset["prediction_timedelta"].values.astype("timedelta64[s]").astype(np.int64),
+        start=chosen,
+        leads=index.leads[columns],
         read=read,
         is_forecast=True,
-        simulated=is_simulated(dataset),
-        daily_mean=holds_daily_means(dataset.attrs),
-        members=tuple(numbers),
+        simulated=index.simulated,
+        daily_mean=index.daily_mean,
+        members=tuple(number for number in index.members if number is not None),
     )

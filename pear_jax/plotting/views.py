@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pear_jax.data.fields import Channel, Fields
+from pear_jax.data.fields import Channel
 from pear_jax.data.variables import lookup, split_level, typed_level
 from pear_jax.errors import InputError, unknown_name
 from pear_jax.plotting.quantities import QUANTITIES, Quantity, quantity_of
@@ -61,12 +61,14 @@ def magnitude(parts: Sequence[np.ndarray]) -> np.ndarray:
     return parts[0] if len(parts) == 1 else np.hypot(*parts)
 
 
-def all_views(fields: Fields, units: Mapping[str, str]) -> list[View]:
+def with_level(channel: Channel) -> Channel:
+    """The variable and its level, also where a store's name holds both."""
+    return split_level(channel[0]) if channel[1] is None else channel
+
+
+def all_views(available: Sequence[Channel], units: Mapping[str, str]) -> list[View]:
     """Every view, in the order of a menu."""
-    held = {
-        (split_level(name) if level is None else (name, level)): (name, level)
-        for name, level in fields.channels
-    }
+    held = {with_level(channel): channel for channel in available}
     shaded: dict[Channel, tuple[Channel, ...]] = {key: (held[key],) for key in held}
     for wind, (east, north) in _WINDS.items():
         for name, level in held:

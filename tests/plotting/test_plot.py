@@ -8,10 +8,23 @@ from PIL import Image
 
 from pear_jax import InputError, forecast, plot
 from pear_jax.cli.main import main
+from pear_jax.data.datasets import to_dataset
+from pear_jax.data.fields import Fields
+from pear_jax.data.store import WINDOW_KEY
+from pear_jax.data.store_writer import write_store
+from pear_jax.data.times import HOUR
+from pear_jax.forecasting.grib_file import open_grib_file
 from pear_jax.grids import HealpixGrid, parse_grid
 from pear_jax.plotting import colours, pictures
 from pear_jax.plotting.projections import Projection
-from tests.plotting.weather import BIAS, forecast_dataset, pressure, write_forecast, write_truth
+from tests.plotting.weather import (
+    BIAS,
+    START,
+    forecast_dataset,
+    pressure,
+    write_forecast,
+    write_truth,
+)
 
 GRID = HealpixGrid(8)
 
@@ -120,6 +133,73 @@ def test_a_page_holds_the_chosen_start_and_the_rmse_of_its_region(files, tmp_pat
     assert data["when"]["1"] == "+12 h · valid Wed 1 Jan 2020, 12 UTC"
     errors = [at["mean"] for at in data["channels"][0]["errors"].values()]
     assert errors == pytest.approx([BIAS**2] * 2, rel=1e-3)
+
+
+def even_truth(path, fields, values, **attrs):
+    """The same `values` everywhere, at every six hours of a day."""
+    with write_store(path, GRID, fields, variable_attrs=attrs) as writer:
+        states = np.broadcast_to(np.c_[values], (5, fields.size, GRID.size))
+        writer.append(START + 6 * HOUR * np.arange(5), states)
+    return path
+
+
+def even_forecast(fields, values):
+    """`values` are by lead and channel."""
+    coordinates = forecast_dataset(GRID, hours=range(6, 6 * len(values) + 1, 6)).coords
+    states = np.float32(values)[None, :, :, None].repeat(GRID.size, axis=-1)
+    leading = {name: coordinates[name].values for name in ("time", "prediction_timedelta")}
+    return to_dataset(states, GRID, fields, leading)
+
+
+def first_errors(page):
+    """By title, the mean squared error at the first lead of each view, if it has a truth."""
+    data = data_of(page)
+    errors = {v["title"]: data["channels"][v["channels"][0]]["errors"] for v in data["views"]}
+    return {title: own.get("0", {}).get("mean") for title, own in errors.items()}
+
+
+def test_single_levels_meet_their_truth_and_get_no_empty_neighbours(files, tmp_path):
+    fields = Fields(("geopotential_500hPa", "temperature_850hPa"))
+    truth = even_truth(tmp_path / "truth.zarr", fields, [550 * 98.0665, 283.15])
+    even_forecast(fields, [[552 * 98.0665, 286.15]]).to_netcdf(tmp_path / "f.nc")
+    expected = {"Geopotential height at 500 hPa": 4, "Temperature at 850 hPa": 9}
+    page = plot(tmp_path / "f.nc", tmp_path / "f.html", truth=truth)
+    assert first_errors(page) == pytest.approx(expected, rel=1e-3)
+    page = plot(truth, tmp_path / "t.html", truth=files / "truth.zarr", fields="t")
+    assert first_errors(page) == {"Temperature at 850 hPa": 0}
+
+
+def test_the_colours_of_errors_show_the_first_lead_and_the_last(tmp_path):
+    fields = Fields(("mean_sea_level_pressure",))
+    truth = even_truth(tmp_path / "truth.zarr", fields, [1e5])
+    even_forecast(fields, [[1e5 + 150], [1e5 + 3300]]).to_netcdf(tmp_path / "f.nc")
+    (view,) = data_of(plot(tmp_path / "f.nc", tmp_path / "f.html", truth=truth))["views"]
+    bands = view["shadings"]["error"]
+    assert bands["edges"][6:] == bands["ticks"][6:] == [0.5, 1, 2, 5, 10, 20]
+
+
+def test_a_truth_in_another_unit_is_left_out(tmp_path, caplog):
+    fields = Fields(("2m_temperature", "tp"))
+    truth = even_truth(tmp_path / "truth.zarr", fields, [280, 0.002], tp={"units": "m"})
+    dataset = even_forecast(fields, [[280, 2]])
+    dataset["tp"].attrs["units"] = "kg m-2"
+    dataset.to_netcdf(tmp_path / "f.nc")
+    page = plot(tmp_path / "f.nc", tmp_path / "f.html", truth=truth)
+    assert first_errors(page) == {"2 m temperature": 0, "tp": None}
+    assert "tp has no truth" in caplog.text
+
+
+def test_sums_are_taken_over_the_windows_of_their_truth(tmp_path):
+    fields, attrs = Fields(("tp",)), {"units": "kg m-2", WINDOW_KEY: "12h"}
+    truth = even_truth(tmp_path / "truth.zarr", fields, [4], tp=attrs)
+    windows = {"tp": 6 * HOUR}
+    with open_grib_file(
+        tmp_path / "f.grib2", GRID, fields, None, {"tp": "kg m-2"}, windows
+    ) as file:
+        for hours in (6, 12, 18):
+            file.write(START, hours * HOUR, np.full((1, 1, GRID.size), 2.0))
+    (channel,) = data_of(plot(tmp_path / "f.grib2", tmp_path / "f.html", truth=truth))["channels"]
+    assert channel["errors"] == {"0": {}, "1": {"mean": 0}, "2": {"mean": 0}}
 
 
 @pytest.mark.slow
