@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from pear_jax.data.fields import Channel, Fields, channel_name
 from pear_jax.data.store import Store
-from pear_jax.data.times import Period, parse_duration
+from pear_jax.data.times import Period
 from pear_jax.data.units import Unit, find_unit
 from pear_jax.data.variables import table_variable
 from pear_jax.errors import InputError
@@ -60,7 +60,7 @@ class FileForecast(Predictor):
         self.reader = ForecastReader(self.index, own, grid, self._windows)
         self._held = self.index.holds(own) & (self.index.leads > 0)
         if step := self.index.reading.forecast_step:
-            self._held &= self.index.leads == parse_duration(step)
+            self._held &= self.index.leads == self.index.reading.forecast_seconds
         if not self._held.any():
             raise InputError(
                 f"{self.index.source} has no start and lead{f' of {step}' * bool(step)} with all "

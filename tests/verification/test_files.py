@@ -3,6 +3,7 @@
 import csv
 import tracemalloc
 
+import healpy
 import numpy as np
 import pytest
 import scores as reference
@@ -14,6 +15,7 @@ from pear_jax.data.fields import Fields
 from pear_jax.data.times import HOUR
 from pear_jax.errors import InputError
 from pear_jax.forecasting.forecast import ForecastJob
+from pear_jax.grids import HealpixGrid
 from pear_jax.ingestion import forecast_reader
 from pear_jax.reports.evaluation import write_evaluation
 from pear_jax.verification.evaluate import evaluate
@@ -131,6 +133,20 @@ def test_models_are_scored_on_what_they_share_and_the_rest_is_named(truth, tmp_p
     assert "Left out of b: 1 of its 4 starts" in report
 
 
+def test_healpix_cells_of_no_stated_order_are_read_in_the_one_that_is_given(tmp_path):
+    grid, fields = HealpixGrid(2), Fields(("2m_temperature",))
+    states = red_noise(60, grid, fields)
+    truth = make_store(tmp_path / "t.zarr", times_from("2001-01-01", 60), states, grid, fields)
+    ring = states[25:27, 0, healpy.ring2nest(2, np.arange(grid.size))]
+    coords = {"time": [np.datetime64("2001-01-07", "ns")], "step": 6 * HOURS * np.arange(1, 3)}
+    perfect = xr.Dataset({"t2m": (("time", "step", "cell"), ring[None], {"units": "K"})}, coords)
+    path = saved(perfect, tmp_path / "f.nc")
+    with pytest.raises(InputError, match="--order"):
+        evaluate(path, truth, **BARE)
+    assert (evaluate(path, truth, order="ring", **BARE).rmse.sel(model="f") == 0).all()
+    assert (evaluate(path, truth, order="nested", **BARE).rmse.sel(model="f") > 0.1).all()
+
+
 def test_single_levels_need_not_fill_a_table(tmp_path):
     fields = Fields(("temperature_700hPa",), ("temperature", "u_component_of_wind"), (850, 500))
     states = red_noise(60, GRID, fields)
@@ -232,6 +248,7 @@ def test_files_of_one_stem_get_names_of_their_own_and_one_member_can_be_chosen(t
         (lambda f: f.assign_attrs(sampling="daily mean"), {}, "forecasts daily means"),
         (lambda f: f.convert_calendar("noleap"), {}, "noleap calendar"),
         (lambda f: f.isel(prediction_timedelta=[2]), {"lead": "6h"}, "shorter than the 12h"),
+        (lambda f: f, {"forecast_step": "0h"}, "no start and lead of 0h"),
         (lambda f: f, {"climatology": "calender-day"}, "no climatology 'calender-day'"),
         (lambda f: f, {"climatology": "calendar-day"}, "calendar day of 2001-01-07"),
     ],
