@@ -126,6 +126,13 @@ def test_a_depthwise_convolution_matches_scipy():
     assert_close(jax.jit(function)(layer, x)[0], np.stack(wanted, axis=-1) + bias)
 
 
+def test_a_depthwise_convolution_that_reaches_past_its_padding_is_refused():
+    build = partial(Convolution, (11, 1), 5, padding=Padding())
+    function, operands = module_case(build, (1, 3, 4, 5))
+    with pytest.raises(ValueError, match="3 x 4 is too small"):
+        jax.eval_shape(function, *operands)
+
+
 @pytest.mark.parametrize(
     "grid",
     [HealpixGrid(16), pytest.param(LatLonGrid.equiangular(4, 75), marks=pytest.mark.slow)],

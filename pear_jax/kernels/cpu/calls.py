@@ -5,6 +5,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from pear_jax.kernels import einsum, plain
@@ -91,8 +92,16 @@ linear = _fuse("linear", plain.linear, 3, can_skip_input=True)
 mlp = _fuse("mlp", plain.mlp, 5)
 layer_norm = _fuse("layer_norm", plain.layer_norm, 3)
 gated_mlp = _fuse("gated_mlp", plain.gated_mlp_and_hidden, 6)
-depthwise = _fuse("depthwise", plain.depthwise, 3, can_skip_input=True)
 complex_linear = _fuse("complex_linear", plain.complex_linear, 2)
+_depthwise = _fuse("depthwise", plain.depthwise, 3, can_skip_input=True)
+
+
+def depthwise(x: Array, weights: Array, bias: Array, taps: np.ndarray, sources: Array) -> Array:
+    """`plain.depthwise`. The kernel trusts that no tap reaches past the padded image."""
+    _, rows, columns, _ = x.shape
+    if np.any(taps + x.shape[1:3] > sources.shape):
+        raise ValueError(f"an image of {rows} x {columns} is too small to pad for this convolution")
+    return _depthwise(x, weights, bias, taps, sources)
 
 
 def _single(name: str, definition: Callable[..., list[Array]], shapes: Callable) -> Callable:
