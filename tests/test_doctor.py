@@ -54,6 +54,28 @@ def test_a_jax_that_does_not_start_is_reported_without_secrets(monkeypatch, caps
     assert "dummy-key" not in text
 
 
+def test_an_accelerator_is_checked_where_jax_platforms_leaves_out_the_cpu(monkeypatch):
+    devices, runs = jax.local_devices(), []
+
+    def local_devices(backend=None):
+        if backend == "cpu":
+            raise RuntimeError("Unknown backend cpu. Available backends are ['tpu']")
+        return devices
+
+    def run(step, backend, device):
+        runs.append(jax.config.values["jax_default_matmul_precision"])
+        return network._Outcome(1.0, 1.0, seconds=1.0)
+
+    monkeypatch.setattr(network, "_MODEL", SMALL)
+    step = network.StepCheck(8)
+    pretend_accelerator(monkeypatch)
+    monkeypatch.setattr(jax, "local_devices", local_devices)
+    monkeypatch.setattr(network.StepCheck, "_run", run)
+    (finding,) = step.on_backend("pallas")
+    assert not finding.failed and "off this device's einsum in full float32" in finding.text
+    assert runs == [None, "highest"]
+
+
 @pytest.mark.slow
 def test_right_and_wrong_gradients_and_a_kernel_that_does_not_compile(monkeypatch, tmp_path):
     if not load_kernels():

@@ -65,16 +65,20 @@ class StepCheck:
         forward = _distance(found.outputs, self._reference.outputs)
         gradient = _distance(found.gradients, self._reference.gradients)
         tolerance = _CPU_TOLERANCE if on_cpu else _ACCELERATOR_TOLERANCE
+        reference = "the CPU's einsum" if _cpu() else "this device's einsum in full float32"
         yield Finding(
             subject,
-            f"{1e3 * found.seconds:.3g} ms a step; off the CPU's einsum by {forward:.0e} forward "
+            f"{1e3 * found.seconds:.3g} ms a step; off {reference} by {forward:.0e} forward "
             f"and {gradient:.0e} in the gradient (limit {tolerance:.0e})",
             failed=not (forward <= tolerance and gradient <= tolerance),
         )
 
     @cached_property
     def _reference(self) -> _Outcome:
-        return self._run("einsum", jax.local_devices(backend="cpu")[0])
+        if cpu := _cpu():
+            return self._run("einsum", cpu)
+        with jax.default_matmul_precision("highest"):
+            return self._run("einsum", jax.local_devices()[0])
 
     def _run(self, backend: str, device: Any) -> _Outcome:
         moments = jax.eval_shape(_OPTIMISER.init, self._model)
@@ -89,6 +93,14 @@ class StepCheck:
             jax.block_until_ready(step(*operands))
             seconds.append(time.perf_counter() - start)
         return _Outcome(outputs, gradients, min(seconds))
+
+
+def _cpu() -> Any:
+    """The CPU device, or None if JAX_PLATFORMS names only an accelerator."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
 
 
 def _step(model: Any, moments: Any, inputs: list[Array]) -> tuple[Any, ...]:
