@@ -64,6 +64,8 @@ def plot(
         )
     if not 0 < megabytes < np.inf:
         raise InputError(f"a page cannot have {megabytes:g} MB.\nPass a positive --megabytes.")
+    if step := reading.get("forecast_step"):
+        raise InputError(f"--forecast-step does not choose what is drawn.\nPass --lead {step}.")
     store = Store.open(truth) if truth else None
     inputs = [source, store.path] if store else [source]
     check_output(out, overwrite, inputs)

@@ -18,8 +18,8 @@ from pear_jax.data.variables import TABLE, VARIABLES
 from pear_jax.errors import InputError
 from pear_jax.forecasting.forecast import ForecastJob
 from pear_jax.forecasting.narrowing import narrowed
-from pear_jax.forecasting.opening import open_forecast
 from pear_jax.grids import parse_grid
+from tests.forecasting.opening import open_forecast
 from tests.verification.worlds import Damped
 
 FIELDS = Fields(("2m_temperature",), ("temperature", "u_component_of_wind"), (850, 500, 7.5))

@@ -4,8 +4,8 @@ import xarray as xr
 
 from pear_jax.data.datasets import grid_of
 from pear_jax.errors import InputError
-from pear_jax.forecasting.opening import open_forecast
 from pear_jax.grids import parse_grid
+from tests.forecasting.opening import open_forecast
 from tests.verification.outside import GRID, weatherbench_forecast
 
 

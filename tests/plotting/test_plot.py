@@ -280,6 +280,7 @@ def test_a_runs_curves_are_its_metrics(wave_run, tmp_path):
         ({"points": "Oslo"}, "not a point"),
         ({"truth": "later.zarr"}, "none of the times"),
         ({"megabytes": 0}, "positive"),
+        ({"forecast_step": "6h"}, "Pass --lead 6h"),
     ],
 )
 def test_bad_input_is_named_and_leaves_nothing(files, tmp_path, monkeypatch, options, message):

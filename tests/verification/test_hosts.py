@@ -10,7 +10,7 @@ import xarray as xr
 
 from pear_jax.cli.main import main
 from pear_jax.data.times import HOUR
-from pear_jax.forecasting.opening import open_forecast
+from tests.forecasting.opening import open_forecast
 from tests.toys import finish, start_python
 from tests.training.test_processes import coordinator
 from tests.verification.on_hosts import commands, evaluations
