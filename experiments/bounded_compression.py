@@ -100,22 +100,20 @@ class _Case:
             return Outcome(file.stat().st_size, *self._errors(states), *seconds)
 
     def rival(self, name: str) -> tuple[str, Outcome]:
-        """The layout is chosen on the first variable of each kind."""
-        layouts: dict[int, rivals.Layout] = {}
-        outcomes, levels = [], []
+        """Each variable gets the layout that suits it best."""
+        layouts, outcomes, levels = [], [], []
         for variable in self.fields.variables:
             span = self.fields.span(variable)
             x = self.truth[:, span]
             x = ((x - x.mean(axis=(0, 2), keepdims=True)) / self.allowed[span]).swapaxes(0, 1)
-            if len(x) not in layouts:
-                layouts[len(x)] = rivals.best_layout(name, x)
+            layouts.append(rivals.best_layout(name, x))
             search = rivals.within_rmse if self.flag == "rmse" else rivals.within_bound
-            outcomes.append(search(name, layouts[len(x)].block(x)))
+            outcomes.append(search(name, layouts[-1].block(x)))
             levels.append(len(x))
         sizes, errors, largest, writing, reading = np.array(outcomes).T
         error = math.sqrt(np.average(errors**2, weights=levels))
         total = Outcome(int(sizes.sum()), error, largest.max(), writing.sum(), reading.sum())
-        return f"{name}, {' and '.join(map(str, layouts.values()))}", total
+        return f"{name}, {layouts[0]}" if len(layouts) == 1 else name, total
 
     def with_codes(self, run: Run, plain: Outcome) -> dict[str, Outcome]:
         """The autoencoder's codes, compressed, and then the field with their help in two ways.
