@@ -83,7 +83,7 @@ def mlp(
     )
     if kernel := _fused_on_tpu("mlp", x, weights):
         return _on_rows(kernel, x, *weights)
-    return _on_rows(calls.mlp if fused else _unfused(plain.mlp), x, *weights)
+    return _on_rows(calls.mlp if fused else recomputed(plain.mlp), x, *weights)
 
 
 def gated_mlp(
@@ -138,7 +138,7 @@ def layer_norm(
         return _on_rows(kernel, x, scale, bias)
     suits = x.shape[-1:] == scale.shape == bias.shape and x.shape[-1] % LANES == 0
     fused = suits and fused_on_cpu(x, scale, bias)
-    norm = calls.layer_norm if fused else _unfused(plain.layer_norm)
+    norm = calls.layer_norm if fused else recomputed(plain.layer_norm)
     return _on_rows(lambda x, a, b: norm(x, a, b, jnp.float32(epsilon)), x, scale, bias)
 
 
@@ -147,9 +147,19 @@ def in_kernel_layout(x: Float[Array, "*batch c"]) -> Float[Array, "*batch c"]:
 
     Left alone, XLA gives a residual stream the padded order of a gather or a reshape nearby.
     """
-    if active_backend() != "pallas" or not target_device().startswith("TPU") or not _is_whole(x):
-        return x
-    return _tokens_along_lanes(x)
+    return _tokens_along_lanes(x) if beside_tpu_kernels(x) else x
+
+
+def beside_tpu_kernels(x: Array) -> bool:
+    """Whether x is whole on a TPU that runs the Pallas kernels."""
+    return active_backend() == "pallas" and target_device().startswith("TPU") and _is_whole(x)
+
+
+@jax.jit
+def transposed_in_memory(x: Float[Array, "batch row column"]) -> Float[Array, "batch column row"]:
+    """Swap the last two axes by a copy, which XLA may not merge with its neighbours."""
+    in_order = Layout(major_to_minor=(0, 1, 2))
+    return with_layout_constraint(with_layout_constraint(x, in_order).mT, in_order)
 
 
 @jax.jit  # Outside a program, the constraint would hand the caller an array in that order.
@@ -180,7 +190,7 @@ def _fused_on_tpu(
     return kind.kernel if trial.takes_pallas(kind) else None
 
 
-def _unfused(definition: Callable[..., Array]) -> Callable[..., Array]:
+def recomputed(definition: Callable[..., Array]) -> Callable[..., Array]:
     """`definition`, which beside the Pallas kernel keeps only its operands for the gradient."""
     return jax.checkpoint(definition) if active_backend() == "pallas" else definition
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float
 
+from pear_jax.kernels.dispatch import beside_tpu_kernels, transposed_in_memory
 from pear_jax.layers.elementary import LayerNorm, Linear
 from pear_jax.shapes import check_multiple, check_shape
 
@@ -28,6 +29,12 @@ def to_patches(
 ) -> Float[Array, "batch level/depth cell/cells variable*depth*cells"]:
     """Gather all variables on `depth` levels and `cells` consecutive cells into one vector."""
     batch, variables, levels, _ = x.shape
+    if beside_tpu_kernels(x):
+        # One transposition would pad a patch's few cells to 128 lanes. These two pad little.
+        by_cell = transposed_in_memory(x.reshape(batch, variables * levels, -1))
+        x = transposed_in_memory(by_cell.reshape(batch, -1, cells * variables * levels))
+        x = x.reshape(batch, cells, variables, levels // depth, depth, -1)
+        return x.transpose(0, 3, 5, 2, 4, 1).reshape(batch, levels // depth, x.shape[-1], -1)
     x = x.reshape(batch, variables, levels // depth, depth, -1, cells).transpose(0, 2, 4, 1, 3, 5)
     return x.reshape(*x.shape[:3], -1)
 
@@ -37,6 +44,11 @@ def from_patches(
 ) -> Float[Array, "batch variable level*depth token*cells"]:
     """Undo `to_patches`."""
     batch, levels, tokens, _ = x.shape
+    if beside_tpu_kernels(x):
+        x = x.reshape(batch, levels, tokens, -1, depth, cells).transpose(0, 5, 3, 1, 4, 2)
+        by_token = transposed_in_memory(x.reshape(batch, -1, tokens))
+        x = transposed_in_memory(by_token.reshape(batch, tokens * cells, -1))
+        return x.reshape(batch, -1, levels * depth, tokens * cells)
     x = x.reshape(batch, levels, tokens, -1, depth, cells).transpose(0, 3, 1, 4, 2, 5)
     return x.reshape(batch, -1, levels * depth, tokens * cells)
 

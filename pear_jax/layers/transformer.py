@@ -11,7 +11,7 @@ from pear_jax.errors import InputError
 from pear_jax.grids import HealpixGrid
 from pear_jax.kernels import window_attention
 from pear_jax.kernels.backends import tracing_for_cpu
-from pear_jax.kernels.dispatch import in_kernel_layout
+from pear_jax.kernels.dispatch import in_kernel_layout, recomputed
 from pear_jax.layers.elementary import LayerNorm, Linear, Mlp, small_normal
 from pear_jax.layers.windows import HealpixWindows, Windows
 
@@ -51,10 +51,14 @@ class WindowAttention(nnx.Module):
 
     def __call__(self, x: Tokens) -> Tokens:
         x = self.windows.partition(x)
+        # Queries, keys and values are three times the size of x, and one product away from it.
+        attended = recomputed(WindowAttention._attend)(self, x)
+        return self.windows.merge(self.output(attended))
+
+    def _attend(self, x: Tokens) -> Tokens:
         qkv = self.qkv(x).reshape(*x.shape[:3], 3, self.heads, -1)
         bias = None if self.position is None else self.position()
-        attended = window_attention(qkv, bias, self.windows.labels())
-        return self.windows.merge(self.output(attended.reshape(x.shape)))
+        return window_attention(qkv, bias, self.windows.labels()).reshape(x.shape)
 
 
 class Block(nnx.Module):

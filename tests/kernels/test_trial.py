@@ -11,6 +11,7 @@ from pear_jax.grids import HealpixGrid
 from pear_jax.kernels import backends, describe_backend, trial, use_backend
 from pear_jax.kernels.einsum import einsum_attention
 from pear_jax.layers import WindowBlock
+from pear_jax.layers.patches import from_patches, to_patches
 from tests import accelerators
 from tests.accelerators import pretend_accelerator
 from tests.kernels.cases import assert_close, attention_case, normal, with_gradients
@@ -92,6 +93,34 @@ def test_a_block_on_a_tpu_takes_every_kernel_and_gives_the_same(monkeypatch):
         traced = run.trace(x)
     assert all(name in str(traced.jaxpr) for name in ("window_att", "dense_back", "layout_con"))
     assert_close(traced.lower().compile()(x), expected)
+
+
+def test_beside_the_kernel_no_queries_are_kept_for_the_gradient(monkeypatch):
+    block = WindowBlock(HealpixGrid(4), 8, 1, rngs=nnx.Rngs(0))
+    (x,) = normal((2, 192, 8))
+
+    def keeps_them():
+        kept = jax.eval_shape(lambda x: jax.vjp(block.attention, x)[1], x)
+        return any(array.size >= 3 * x.size for array in jax.tree.leaves(kept))
+
+    pretend_accelerator(monkeypatch)
+    with backends.pallas_only_for(Everything()):
+        assert not keeps_them()
+    with use_backend("einsum"):
+        assert keeps_them()
+
+
+@pytest.mark.parametrize(
+    ("function", "shape"), [(to_patches, (2, 3, 4, 80)), (from_patches, (2, 2, 5, 96))]
+)
+def test_a_tpus_way_to_and_from_patches_gives_the_same(function, shape, monkeypatch):
+    (x,) = normal(shape)
+    run = jax.jit(with_gradients(jax.vmap(lambda x: function(x[None], 2, 16)[0])))
+    expected = run(x), function(x, 2, 16)
+    pretend_accelerator(monkeypatch)
+    with backends.pallas_only_for(Everything()):
+        assert "layout_constraint" in str(run.trace(x).jaxpr)
+        assert_close((run(x), function(x, 2, 16)), expected)
 
 
 class Everything:
