@@ -14,6 +14,7 @@ from jaxtyping import Float
 
 from benchmarks.commands import run_pear
 from benchmarks.harness import report
+from benchmarks.sources import climate
 from pear_jax.cli.terminal import run_command
 from pear_jax.data.datasets import to_dataset
 from pear_jax.data.fields import PEAR_FIELDS
@@ -24,17 +25,18 @@ from pear_jax.grids import HealpixGrid
 
 _GRID, _START, _LEADS = HealpixGrid(64), parse_time("2020-01-01"), 6 * HOUR * np.arange(1, 41)
 _MOST_MEGABYTES, _MOST_SECONDS = 20, 60
-# The mean and the deviation in SI units, and the power of the degree by which variance falls.
+# The deviation, in SI units or as humidity's share of its mean, and the power of the degree by
+# which variance falls.
 _SPECTRA = {
-    "mean_sea_level_pressure": (101_100, 1300, 3),
-    "10m_u_component_of_wind": (0, 5.5, 2),
-    "10m_v_component_of_wind": (0, 5, 2),
-    "2m_temperature": (280, 15, 3),
-    "geopotential": (54_000, 3000, 4),
-    "specific_humidity": (4e-3, 1e-3, 1.7),
-    "temperature": (260, 12, 3),
-    "u_component_of_wind": (7, 13, 2.5),
-    "v_component_of_wind": (0, 10, 2.5),
+    "mean_sea_level_pressure": (1300, 3),
+    "10m_u_component_of_wind": (5.5, 2),
+    "10m_v_component_of_wind": (5, 2),
+    "2m_temperature": (15, 3),
+    "geopotential": (3000, 4),
+    "specific_humidity": (0.25, 1.7),
+    "temperature": (12, 3),
+    "u_component_of_wind": (13, 2.5),
+    "v_component_of_wind": (10, 2.5),
 }
 
 
@@ -42,15 +44,16 @@ def synthetic_states(seed: int) -> Iterator[Float[np.ndarray, "channel cell"]]:
     """A state for each lead, in which every field is another mix of its variable's three maps."""
     random, (degrees, _) = np.random.default_rng(seed), healpy.Alm.getlm(3 * _GRID.nside - 1)
     maps = {}
-    for name, (_, _, slope) in _SPECTRA.items():
+    for name, (_, slope) in _SPECTRA.items():
         size = np.sqrt(np.maximum(degrees, 5.0) ** -slope / (2 * degrees + 1)) * (degrees > 0)
         waves = size * (random.normal(size=(3, size.size, 2)) @ [1, 1j])
         rings = healpy.alm2map(waves, _GRID.nside, pol=False)
         maps[name] = np.array(rings)[:, _GRID.ring_index] / np.std(rings)
     for _ in _LEADS:
         state = []
-        for name, _ in PEAR_FIELDS.channels:
-            mix, (mean, deviation, _) = random.normal(size=3), _SPECTRA[name]
+        for name, level in PEAR_FIELDS.channels:
+            mix, mean, deviation = random.normal(size=3), climate(name, level)[0], _SPECTRA[name][0]
+            deviation *= mean if name == "specific_humidity" else 1
             state.append(mean + deviation * mix / np.linalg.norm(mix) @ maps[name])
         yield np.array(state, np.float32)
 

@@ -121,12 +121,12 @@ def _weather(
         phase = PEAR_FIELDS.variables.index(name) + 0.1 * number
         waves = np.cos(latitude) ** 2 * np.sin(2 * longitude - 0.31 * days + phase)
         waves += np.cos(latitude) ** 3 * np.sin(latitude) * np.sin(3 * longitude - 0.83 * days)
-        mean, spread = _climate(name, level)
+        mean, spread = climate(name, level)
         fields.append((mean + spread * (waves + season / 2)).astype(np.float32))
     return np.stack(fields, axis=1) if name in PEAR_FIELDS.upper else fields[0]
 
 
-def _climate(name: str, level: float | None) -> tuple[float, float]:
+def climate(name: str, level: float | None) -> tuple[float, float]:
     """A mean and a spread, in SI units."""
     if name == "specific_humidity" and level:
         mean = 1e-2 * (level / 1000) ** 3
