@@ -98,7 +98,7 @@ def within_rmse(rival: str, block: np.ndarray) -> Outcome:
         return _trial(block, hdf5plugin.Zfp(rate=max(2 - math.log2(error) / 2, 0.25)))
 
     others = {"SPERR": [at_noise_ratio], "ZFP": [at_rate]}.get(rival, [])
-    modes = partial(_at_tolerance, rival, block), *others
+    modes: list[Callable[[float], Outcome]] = [partial(_at_tolerance, rival, block), *others]
     return _smallest(modes, attrgetter("rmse"))
 
 
