@@ -51,14 +51,15 @@ class WindowAttention(nnx.Module):
 
     def __call__(self, x: Tokens) -> Tokens:
         x = self.windows.partition(x)
-        # Queries, keys and values are three times the size of x, and one product away from it.
-        attended = recomputed(WindowAttention._attend)(self, x)
-        return self.windows.merge(self.output(attended))
 
-    def _attend(self, x: Tokens) -> Tokens:
-        qkv = self.qkv(x).reshape(*x.shape[:3], 3, self.heads, -1)
-        bias = None if self.position is None else self.position()
-        return window_attention(qkv, bias, self.windows.labels()).reshape(x.shape)
+        # Queries, keys and values are three times the size of x, and one product away from it.
+        @recomputed
+        def attend(x: Tokens) -> Tokens:
+            qkv = self.qkv(x).reshape(*x.shape[:3], 3, self.heads, -1)
+            bias = None if self.position is None else self.position()
+            return window_attention(qkv, bias, self.windows.labels()).reshape(x.shape)
+
+        return self.windows.merge(self.output(attend(x)))
 
 
 class Block(nnx.Module):
