@@ -86,7 +86,7 @@ def _listed(levels: list[float]) -> str:
 
 def channel_name(channel: Channel) -> str:
     """A channel's label, like `geopotential at 500 hPa`."""
-    name, level = split_level(channel[0]) if channel[1] is None else channel
+    name, level = with_level(channel)
     return name if level is None else f"{name} at {level:g} hPa"
 
 
@@ -107,3 +107,8 @@ PEAR_FIELDS = Fields(
     levels=(1000, 925, 850, 700, 600, 500, 400, 300, 250, 200, 150, 100, 50),
 )
 """The paper's 69 fields, in the order of its tensors."""
+
+
+def with_level(channel: Channel) -> Channel:
+    """The variable and its level, also where a store's name holds both."""
+    return split_level(channel[0]) if channel[1] is None else channel

@@ -56,6 +56,11 @@ def find_unit(text: str, units: tuple[Unit, ...]) -> Unit | None:
     return next((unit for unit in units if _powers(unit.name) == powers), None)
 
 
+def units_differ(given: str, wanted: str) -> bool:
+    """Whether both are stated, and are not two spellings of one unit."""
+    return bool(given and wanted) and not find_unit(given, (Unit(wanted),))
+
+
 def _powers(text: str) -> dict[str, int] | None:
     text = (
         text.lower()

@@ -9,7 +9,7 @@ import eccodes
 import numpy as np
 from jaxtyping import Float
 
-from pear_jax.data.fields import Channel, Fields
+from pear_jax.data.fields import Channel, Fields, with_level
 from pear_jax.data.times import HOUR
 from pear_jax.data.units import Unit, find_unit
 from pear_jax.data.variables import split_level
@@ -165,7 +165,7 @@ def _grid_keys(grid: Grid) -> Keys:
 
 def _describe(handle: int, channel: Channel, units: str, windowed: bool) -> None:
     """Set a message's parameter and level. Outside the table, the name must be ecCodes' own."""
-    name, level = split_level(channel[0]) if channel[1] is None else channel
+    name, level = with_level(channel)
     if name in _PARAMETERS:
         category, number, surface, height = _PARAMETERS[name]
         _set(handle, {"discipline": 0, "parameterCategory": category, "parameterNumber": number})

@@ -9,10 +9,10 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float
 
-from pear_jax.data.fields import Channel, Fields
+from pear_jax.data.fields import Channel, Fields, with_level
 from pear_jax.data.store import Store
 from pear_jax.data.times import format_time
-from pear_jax.data.units import Unit, find_unit
+from pear_jax.data.units import units_differ
 from pear_jax.data.variables import split_level, table_variable
 from pear_jax.errors import InputError
 from pear_jax.grids.regrid import regridder
@@ -21,7 +21,7 @@ from pear_jax.plotting.colours import Shading
 from pear_jax.plotting.projections import MapFrame
 from pear_jax.plotting.quantities import Quantity, contour_interval, quantity_of
 from pear_jax.plotting.sources import Weather
-from pear_jax.plotting.views import View, magnitude, with_level
+from pear_jax.plotting.views import View, magnitude
 from pear_jax.verification.places import Point, Region
 
 _SAMPLED_CELLS = 4000
@@ -160,10 +160,7 @@ class Scene:
         found = {c: held[with_level(c)] for c in self.channels if with_level(c) in held}
         for name, other in {channel[0]: true[0] for channel, true in found.items()}.items():
             given, wanted = self.weather.units[name], self.truth.units(other)
-            is_alike = (
-                not (given and wanted) or given == wanted or find_unit(given, (Unit(wanted),))
-            )
-            if not (is_alike or table_variable(name)):
+            if units_differ(given, wanted) and not table_variable(name):
                 _log.warning(
                     "%s has no truth: it is in %r, and the truth in %r.", name, given, wanted
                 )

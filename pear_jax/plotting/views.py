@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pear_jax.data.fields import Channel
-from pear_jax.data.variables import lookup, split_level, typed_level
+from pear_jax.data.fields import Channel, with_level
+from pear_jax.data.variables import lookup, typed_level
 from pear_jax.errors import InputError, unknown_name
 from pear_jax.plotting.quantities import QUANTITIES, Quantity, quantity_of
 from pear_jax.wording import listed
@@ -59,11 +59,6 @@ class View:
 def magnitude(parts: Sequence[np.ndarray]) -> np.ndarray:
     """A view's values from those of its channels."""
     return parts[0] if len(parts) == 1 else np.hypot(*parts)
-
-
-def with_level(channel: Channel) -> Channel:
-    """The variable and its level, also where a store's name holds both."""
-    return split_level(channel[0]) if channel[1] is None else channel
 
 
 def all_views(available: Sequence[Channel], units: Mapping[str, str]) -> list[View]:

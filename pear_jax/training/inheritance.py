@@ -10,7 +10,7 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array
 
-from pear_jax.data.units import Unit, find_unit
+from pear_jax.data.units import units_differ
 from pear_jax.errors import InputError
 from pear_jax.grids.regrid import regridder
 from pear_jax.models.channels import stack_channels
@@ -140,7 +140,7 @@ def _check_data(run: Run, parent: Run) -> None:
             f"{parent.path} was trained on other variables, levels or another step.\n{fix}"
         )
     for name, before, now in zip(ours.fields.variables, theirs.units, ours.units, strict=False):
-        if before and now and not find_unit(now, (Unit(before),)):
+        if units_differ(now, before):
             raise InputError(
                 f"{parent.path} learned {name} in units of {before}, and not {now}.\n{fix}"
             )

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from pear_jax.data.fields import Channel, Fields, channel_name
 from pear_jax.data.store import Store
 from pear_jax.data.times import Period
-from pear_jax.data.units import Unit, find_unit
+from pear_jax.data.units import units_differ
 from pear_jax.data.variables import table_variable
 from pear_jax.errors import InputError
 from pear_jax.forecasting.predictor import Predictor
@@ -163,8 +163,7 @@ def _has_other_unit(index: ForecastIndex, truth: Store, name: str) -> bool:
     """Only the variables of the table are converted."""
     if table_variable(name) or name not in index.series:
         return False
-    given, wanted = index.units(name), truth.units(name)
-    return bool(given and wanted) and given != wanted and not find_unit(given, (Unit(wanted),))
+    return units_differ(index.units(name), truth.units(name))
 
 
 def _check_like(index: ForecastIndex, truth: Store) -> None:
