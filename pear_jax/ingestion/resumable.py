@@ -4,8 +4,8 @@ import hashlib
 import json
 import logging
 import time
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 from typing import Self
 
@@ -16,7 +16,7 @@ from pear_jax.data.store import Store
 from pear_jax.data.store_writer import StoreWriter
 from pear_jax.ingestion.readers.formats import file_holding
 from pear_jax.progress import track
-from pear_jax.storage import Location, is_url, locked, remove, write_whole
+from pear_jax.storage import Location, is_url, remove, workspaces, write_whole
 from pear_jax.storage.locks import confirm_leases
 
 _SECONDS_BETWEEN_RECORDS = 1.0
@@ -26,23 +26,9 @@ _UPLOAD_CHUNKS, _UPLOAD_BYTES = 128, 2**27
 _log = logging.getLogger(__name__)
 
 
-@contextmanager
-def workspace(out: Location) -> Iterator[Location]:
-    """A locked, hidden folder beside `out`. It outlives a failure only if it holds progress."""
-    folder = out.with_name(f".{out.name}.ingest")
-    folder.mkdir(parents=True, exist_ok=True)
-    # A lease is an object, which has to outlast the folder's removal.
-    lock = folder if isinstance(folder, Path) else out.with_name(f".{out.name}.lock")
-    with locked(lock, f"another ingest is writing {out}.\nWait for it to end."):
-        try:
-            yield folder
-        except BaseException:
-            with suppress(OSError):
-                if not (folder / "progress.json").exists():
-                    confirm_leases()
-                    remove(folder)
-            raise
-        remove(folder)
+def workspace(out: Location) -> AbstractContextManager[Location]:
+    """The folder in which an ingest keeps a new store, and its progress."""
+    return workspaces.workspace(out, "ingest", "progress.json")
 
 
 def identity_of(sources: Iterable[str], *request: object) -> str:

@@ -26,6 +26,11 @@ def locked(path: Location, refusal: str) -> AbstractContextManager[None]:
     return _flocked(path, refusal) if isinstance(path, Path) else _leased(path, refusal)
 
 
+def queued(path: Path) -> AbstractContextManager[None]:
+    """Hold the lock named `path` on a disk, once those who came first have let it go."""
+    return _flocked(path, None)
+
+
 def confirm_leases() -> None:
     """Raise if this process was silent for so long that another has taken over one of its locks."""
     for lease in _held:
@@ -33,13 +38,13 @@ def confirm_leases() -> None:
 
 
 @contextmanager
-def _flocked(path: Path, refusal: str) -> Iterator[None]:
+def _flocked(path: Path, refusal: str | None) -> Iterator[None]:
     """Hold a file's `flock`, which the system releases however the process ends."""
     path.parent.mkdir(parents=True, exist_ok=True)
     descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR | os.O_CREAT, 0o666)
     try:
         try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.flock(descriptor, fcntl.LOCK_EX | (fcntl.LOCK_NB if refusal else 0))
         except BlockingIOError:
             raise InputError(refusal) from None
         yield

@@ -11,6 +11,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from pear_jax.data.fields import Fields
+
 GAS_CONSTANT = 1004 * 2 / 7
 """Of dry air in J/kg/K, as Dinosaur has it."""
 REFERENCE_PRESSURE = 1e5
@@ -21,12 +23,15 @@ _VAPOUR_BUOYANCY = 461 / GAS_CONSTANT - 1
 _LAPSE = 0.19
 """The standard 6.5 K/km, as a change of log temperature per unit of height."""
 _SURFACE_WIND_SHARE = 0.7
+_LEAST_SATURATION = 0.03
 
 Layered = Float[Array, "layer cell"]
+Sigmas = Float[np.ndarray, "layer 1"]
+"""Each layer's pressure over that at the ground."""
 
 
 class Columns(NamedTuple):
-    """The air above each cell, in SI units, on layers of equal mass."""
+    """The air above each cell, in SI units, on layers of equal mass unless `sigmas` are given."""
 
     u: Layered
     v: Layered
@@ -36,8 +41,8 @@ class Columns(NamedTuple):
     """At the ground, relative to 1000 hPa."""
 
 
-def layer_sigmas(layers: int) -> Float[np.ndarray, "layer 1"]:
-    """Each layer's pressure over that at the ground."""
+def layer_sigmas(layers: int) -> Sigmas:
+    """The middles of layers of equal mass."""
     return 1 - (np.arange(layers)[:, None] + 0.5) / layers
 
 
@@ -47,20 +52,38 @@ def saturation_humidity(temperature: Array, pressure: ArrayLike) -> Array:
     return 0.622 * vapour / jnp.maximum(pressure - 0.378 * vapour, vapour)
 
 
+def diagnose(
+    columns: Columns, fields: Fields, sigmas: Sigmas, ground: ArrayLike = 0.0
+) -> Float[Array, "channel cell"]:
+    """A store's `fields`, from a spectral model in which vapour does not make the air lighter."""
+    # Humidity falls off exponentially with height, and its harmonics overshoot below zero.
+    saturated = saturation_humidity(columns.temperature, REFERENCE_PRESSURE * sigmas)
+    logarithm = jnp.log(jnp.maximum(columns.humidity, _LEAST_SATURATION * saturated))
+    named = to_levels(columns._replace(humidity=logarithm), fields.levels, ground, False, sigmas)
+    pressure = 100 * np.asarray(fields.levels, np.float32)[:, None]
+    saturated = saturation_humidity(named[TEMPERATURE], pressure)
+    named[HUMIDITY] = jnp.minimum(jnp.exp(named[HUMIDITY]), saturated)
+    return jnp.vstack([named[name] for name in fields.variables])
+
+
 def to_levels(
-    columns: Columns, levels: Sequence[float], ground: ArrayLike = 0.0, moist: bool = True
+    columns: Columns,
+    levels: Sequence[float],
+    ground: ArrayLike = 0.0,
+    moist: bool = True,
+    sigmas: Sigmas | None = None,
 ) -> dict[str, Array]:
     """Diagnose upper fields (level, cell) and surface fields (cell) under the store's names.
 
     `ground` is the surface geopotential. With `moist`, vapour makes the air lighter.
     """
-    nodes = -np.log(layer_sigmas(len(columns.u)))
+    nodes = _layer_heights(columns, sigmas)
     heights = columns.log_pressure + _level_heights(levels)
     surface_temperature = columns.temperature[0] * np.exp(_LAPSE * nodes[0])
     pressure = REFERENCE_PRESSURE * jnp.exp(columns.log_pressure)
     reduction = (1 + _LAPSE * ground / (GAS_CONSTANT * surface_temperature)) ** (1 / _LAPSE)
     return {
-        GEOPOTENTIAL: ground + thickness(columns, heights, moist),
+        GEOPOTENTIAL: ground + thickness(columns, heights, moist, sigmas),
         HUMIDITY: _interpolate(heights, nodes, columns.humidity),
         TEMPERATURE: _interpolate_temperature(heights, nodes, columns.temperature),
         EASTWARD: _interpolate(heights, nodes, columns.u),
@@ -104,9 +127,11 @@ def from_levels(
     return columns_over(log_pressure)
 
 
-def thickness(columns: Columns, heights: ArrayLike, moist: bool) -> Float[Array, "level cell"]:
+def thickness(
+    columns: Columns, heights: ArrayLike, moist: bool, sigmas: Sigmas | None = None
+) -> Float[Array, "level cell"]:
     """Geopotential over the ground. At the layers it equals Dinosaur's hydrostatic sum."""
-    nodes = -np.log(layer_sigmas(len(columns.u)))
+    nodes = _layer_heights(columns, sigmas)
     virtual = columns.temperature * (1 + moist * _VAPOUR_BUOYANCY * columns.humidity)
     below = jnp.exp(_LAPSE * nodes[0]) * -jnp.expm1(-_LAPSE * jnp.minimum(heights, 0)) / _LAPSE
     total = virtual[0] * (below + jnp.clip(heights, 0, nodes[0]))
@@ -115,6 +140,10 @@ def thickness(columns: Columns, heights: ArrayLike, moist: bool) -> Float[Array,
         share = jnp.clip((heights - nodes[k]) / depth, 0, 1)
         total += depth * share * (virtual[k] + share * (virtual[k + 1] - virtual[k]) / 2)
     return GAS_CONSTANT * total
+
+
+def _layer_heights(columns: Columns, sigmas: Sigmas | None) -> Float[np.ndarray, "layer 1"]:
+    return -np.log(layer_sigmas(len(columns.u)) if sigmas is None else sigmas)
 
 
 def _level_heights(levels: Sequence[float]) -> Float[np.ndarray, "level 1"]:

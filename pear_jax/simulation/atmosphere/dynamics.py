@@ -115,16 +115,8 @@ class Dynamics:
         )
 
     def decode(self, state: State, grid: Grid) -> Columns:
-        """Evaluate the harmonics on any grid, so that nothing is interpolated horizontally."""
-        transform = spherical_harmonics(grid, self.truncation)
-        u, v = transform.synthesise_wind(
-            _coefficients(state.vorticity / _SPEED), _coefficients(state.divergence / _SPEED)
-        )
-        scalars = state.temperature_variation, state.tracers[HUMIDITY], state.log_surface_pressure
-        temperature, humidity, log_pressure = (
-            transform.synthesise(_coefficients(x)) for x in scalars
-        )
-        return Columns(u, v, temperature + REFERENCE_TEMPERATURE, humidity, log_pressure[0])
+        """Columns on any grid, from Dinosaur's spectral state."""
+        return decode(state, grid, self.truncation, unit_vorticity=_SPEED)
 
     def _to_nodes(self, x: Float[Array, "layer cell"]) -> Float[Array, "layer column row"]:
         """Lay a field out as Dinosaur does: layers from the top, and longitude first."""
@@ -136,6 +128,26 @@ class Dynamics:
     def _to_modal(self, x: Float[Array | np.ndarray, "layer cell"]) -> Array:
         nodal = self._to_nodes(jnp.asarray(x))
         return self.spectral.clip_wavenumbers(self.spectral.to_modal(nodal))
+
+
+def decode(state: State, grid: Grid, truncation: int, unit_vorticity: float) -> Columns:
+    """Evaluate a state's harmonics on any grid, so that nothing is interpolated horizontally.
+
+    `unit_vorticity` is 1 m/s over the Earth's radius, in the state's units.
+    """
+    u, v = spherical_harmonics(grid, truncation).synthesise_wind(
+        *(_coefficients(x / unit_vorticity) for x in (state.vorticity, state.divergence))
+    )
+    scalars = state.temperature_variation, state.tracers[HUMIDITY], state.log_surface_pressure
+    temperature, humidity, log_pressure = (synthesise(x, grid, truncation) for x in scalars)
+    return Columns(u, v, temperature + REFERENCE_TEMPERATURE, humidity, log_pressure[0])
+
+
+def synthesise(
+    modal: Float[Array, "layer 2*order degree"], grid: Grid, truncation: int
+) -> Float[Array, "layer cell"]:
+    """One of Dinosaur's spectral fields on any grid, with its layers from the ground up."""
+    return spherical_harmonics(grid, truncation).synthesise(_coefficients(modal))
 
 
 def _coefficients(modal: Float[Array, "layer 2*order degree"]) -> Coefficients:

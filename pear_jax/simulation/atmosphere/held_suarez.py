@@ -3,7 +3,7 @@
 Nothing here depends on longitude or on the time, so the physics is symmetric about the axis.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from dinosaur.primitive_equations import State
 from jaxtyping import Array, Float
 
 from pear_jax.data.fields import Fields
+from pear_jax.data.times import DAY
 from pear_jax.grids import Grid
 from pear_jax.grids.harmonics import spherical_harmonics
 from pear_jax.simulation.atmosphere import columns as air
@@ -21,9 +22,9 @@ from pear_jax.simulation.atmosphere.dynamics import (
     Dynamics,
     stable_time_step,
 )
+from pear_jax.simulation.atmosphere.interface import Atmosphere
 
 _MEAN_PRESSURE = 101_300 / air.REFERENCE_PRESSURE
-_LEAST_SATURATION = 0.03
 _BOUNDARY_LAYER_SATURATION = 0.8
 _EQUATOR_SPEED = 464.6
 """Of the Earth's surface, in m/s."""
@@ -31,8 +32,11 @@ _STIRRED_DEGREES = range(4, 13)
 _STIRRING_SPEED = 4.0
 
 
-class HeldSuarez:
-    """The simulator's atmosphere: dry dynamics, relaxed towards a fixed temperature."""
+class HeldSuarez(Atmosphere):
+    """Dry dynamics, relaxed towards a fixed temperature."""
+
+    name = "Held-Suarez run of Dinosaur"
+    spin_up = 20 * DAY
 
     def __init__(self, truncation: int, layers: int) -> None:
         self.dynamics = Dynamics(truncation, layers, moist=False)
@@ -42,22 +46,18 @@ class HeldSuarez:
         )
         self._second = float(constants.nondimensionalize(1 * scales.units.s))
 
-    def run(
-        self, grid: Grid, fields: Fields, step: int, seed: int, spin_up: int
-    ) -> Iterator[Float[np.ndarray, "channel cell"]]:
-        """Yield the state every `step` seconds, from `spin_up` seconds after the start."""
-        longest = stable_time_step(self.dynamics.truncation)
-        advance = jax.jit(self.dynamics.integrator(step, longest, self._physics))
-        observe = jax.jit(lambda state: self._observe(state, grid, fields))
+    def first_state(self, seed: int, time: int) -> State:
         degree = _STIRRED_DEGREES.stop
         noise = np.random.default_rng(seed).normal(size=(2, degree, degree))
-        state = jax.jit(self._stirred_jets)(noise[0] + 1j * noise[1])
-        for _ in range(0, spin_up, step):
-            state = jax.block_until_ready(advance(state))
-        while True:
-            # The next step is under way while the caller writes this one.
-            observed, state = observe(state), advance(state)
-            yield np.asarray(observed)
+        return jax.jit(self._stirred_jets)(noise[0] + 1j * noise[1])
+
+    def integrator(self, seconds: int) -> Callable[[State], State]:
+        longest = stable_time_step(self.dynamics.truncation)
+        return jax.jit(self.dynamics.integrator(seconds, longest, self._physics))
+
+    def observe(self, state: State, grid: Grid, fields: Fields) -> Float[Array, "channel cell"]:
+        sigmas = air.layer_sigmas(self.dynamics.layers)
+        return air.diagnose(self.dynamics.decode(state, grid), fields, sigmas)
 
     def _physics(self, state: State, seconds: float) -> State:
         """Dinosaur's forcing, applied once a step and not in each of the solver's three stages."""
@@ -116,15 +116,3 @@ class HeldSuarez:
         )
         u, v = _STIRRING_SPEED * eddies / eddies.std() * np.sin(2 * latitude) ** 2
         return self.dynamics.encode(resting(polar)._replace(u=jets + u, v=calm + v))
-
-    def _observe(self, state: State, grid: Grid, fields: Fields) -> Float[Array, "channel cell"]:
-        columns = self.dynamics.decode(state, grid)
-        # Humidity falls off exponentially with height, and its harmonics overshoot below zero.
-        layer_pressure = air.REFERENCE_PRESSURE * air.layer_sigmas(self.dynamics.layers)
-        least = _LEAST_SATURATION * air.saturation_humidity(columns.temperature, layer_pressure)
-        logarithm = jnp.log(jnp.maximum(columns.humidity, least))
-        named = air.to_levels(columns._replace(humidity=logarithm), fields.levels, moist=False)
-        pressure = 100 * np.asarray(fields.levels, np.float32)[:, None]
-        saturated = air.saturation_humidity(named[air.TEMPERATURE], pressure)
-        named[air.HUMIDITY] = jnp.minimum(jnp.exp(named[air.HUMIDITY]), saturated)
-        return jnp.vstack([named[name] for name in fields.variables])
