@@ -1,8 +1,10 @@
 """Train the entries of an experiment, in turn or side by side."""
 
 import multiprocessing
+import os
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from multiprocessing.queues import SimpleQueue
 from pathlib import Path
 from typing import Any
 
@@ -26,8 +28,19 @@ def train_all(entries: list[Entry], workers: int, **options: Any) -> list[Run]:
         return [Run.open(path) for path in map(train, entries)]
     # A forked process would inherit JAX's threads half-made.
     context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(workers, context, retain_freed_memory) as pool:
+    numbers = context.SimpleQueue()
+    for number in range(workers):
+        numbers.put(number)
+    with ProcessPoolExecutor(workers, context, _start_worker, (numbers, workers)) as pool:
         return [Run.open(path) for path in pool.map(train, entries)]
+
+
+def _start_worker(numbers: SimpleQueue, workers: int) -> None:
+    """Keep to a share of the cores, so that the workers' threads do not wait for one another."""
+    retain_freed_memory()
+    if hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, cores[numbers.get() % len(cores) :: workers])
 
 
 def _train(entry: Entry, options: dict[str, Any]) -> Location:

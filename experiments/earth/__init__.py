@@ -1,0 +1,1 @@
+"""Models trained to the end on a simulated Earth: `python -m experiments.earth`."""
