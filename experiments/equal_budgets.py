@@ -23,9 +23,7 @@ def with_samples(config: Config, samples: int) -> Config:
     """Train on `samples` forecast steps in all, so a rollout of four costs four."""
     if samples < 1:
         raise InputError(f"--samples is {samples}.\nPass 1 or more.")
-    stages = config.training.stages
-    rollout = sum(stage.share * stage.rollout for stage in stages) / sum(s.share for s in stages)
-    steps = max(round(samples / (config.training.batch_size * rollout)), 1)
+    steps = max(round(samples / config.training.forecasts_per_step), 1)
     return override(config, {"training.steps": steps})
 
 

@@ -5,6 +5,7 @@ import dataclasses
 from pear_jax.forecasting.cores.interface import Core
 from pear_jax.grids import HealpixGrid, LatLonGrid
 from pear_jax.models.equivariant import EquivariantConfig
+from pear_jax.models.folded import FoldedConfig
 from pear_jax.models.hybrid import CoreConfig, HybridConfig
 from pear_jax.models.isolatitude import IsolatitudeConfig
 from pear_jax.models.kai import KaiConfig
@@ -38,6 +39,7 @@ TINY = {
     "equivariant": (EquivariantConfig(widths=(8,), depths=(1,)), HEALPIX),
     "smgno": (_SMGNO, LATLON),
     "hybrid": (HybridConfig(_SMGNO, CoreConfig(name="fading")), HEALPIX),
+    "folded": (FoldedConfig(widths=(8,), depths=(1,), rows=4, dropout=0.25), HEALPIX),
 }
 
 

@@ -30,7 +30,8 @@ def test_links_configs_and_scripts_exist(page):
         assert not anchor or anchor in anchors(path), anchor
     assert set(re.findall(r"--config[= ]([a-z]\w+)", text)) <= set(named_configs())
     for module in re.findall(r"python -m ((?:experiments|benchmarks)\.\w+)", text):
-        assert (ROOT / f"{module.replace('.', '/')}.py").is_file(), module
+        path = ROOT / module.replace(".", "/")
+        assert path.with_suffix(".py").is_file() or (path / "__main__.py").is_file(), module
 
 
 def test_the_whole_public_interface_is_listed_and_loads():

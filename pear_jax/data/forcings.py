@@ -11,7 +11,9 @@ from pear_jax.data.fields import Fields
 from pear_jax.data.times import DAY, year_fraction
 from pear_jax.grids import Grid
 
-ForcingName = Literal["statics", "mean", "latitude", "position", "solar", "clock", "tide", "season"]
+ForcingName = Literal[
+    "statics", "mean", "latitude", "position", "solar", "clock", "tide", "season", "reversed"
+]
 """
 statics: the store's fields without time, such as orography, each scaled to unit deviation.
 mean: the mean state of the training times, which stands in for geography that a store lacks.
@@ -19,9 +21,18 @@ latitude: its sine and cosine. position: the three Cartesian coordinates of the 
 solar: radiation at the top of the atmosphere. clock: the sine and cosine of local solar time.
 tide: the same at twice the frequency, as in the semidiurnal pressure tide.
 season: the sine and cosine of the time of year.
+reversed: zero, but one in the training examples that `training.reversal` runs backwards.
 """
 
-_WIDTHS = {"latitude": 2, "position": 3, "solar": 1, "clock": 2, "tide": 2, "season": 2}
+_WIDTHS = {
+    "latitude": 2,
+    "position": 3,
+    "solar": 1,
+    "clock": 2,
+    "tide": 2,
+    "season": 2,
+    "reversed": 1,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +114,8 @@ class Forcings:
                 return [cosine**2 * (hour**2).imag, cosine**2 * (hour**2).real]
             case "season":
                 return [np.sin(year), np.cos(year)]
+            case "reversed":
+                return [0.0]
             case "solar":
                 return [solar_radiation(sine, cosine, hour, year)]
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from pear_jax.errors import InputError
 from pear_jax.forecasting.cores.coupling import CoupledCore
 from pear_jax.forecasting.predictor import Predictor
-from pear_jax.forecasting.stepper import Forcing, History, Keys, State, Stepper
+from pear_jax.forecasting.stepper import Forcing, History, Keys, NoiseScale, State, Stepper
 from pear_jax.models.hybrid import Hybrid, HybridConfig
 from pear_jax.runs.run import Run
 
@@ -41,13 +41,12 @@ class HybridStepper(Stepper):
         keys: Keys | None = None,
         *,
         training: bool = False,
+        noise_scale: NoiseScale = None,
         core_change: Float[Array, "batch core_channel core_cell"] | None = None,
     ) -> State:
         """The state one step after `history`. In training, no gradient passes through the core.
 
         `core_change` spares running the core, where its forecast is already known.
-
-        In training, no gradient passes through the core.
         """
         self._check_arguments(history, forcings, keys)
         hybrid, latest, statistics = cast(Hybrid, model), history[:, -1], self.run.statistics
@@ -60,8 +59,9 @@ class HybridStepper(Stepper):
         physical = jnp.zeros_like(latest).at[:, self.channels].set(self.core.prolong(core_change))
         change = physical / (statistics.scale[:, None] * self.increment_scale)
         output = self.network(
-            hybrid.corrector, history, forcings, keys, extra=[change], training=training
-        )
+            hybrid.corrector, history, forcings, keys,
+            extra=[change], training=training, noise_scale=noise_scale,
+        )  # fmt: skip
         return latest + hybrid.blend(change, output) * self.increment_scale
 
     def baselines(self) -> list[Predictor]:

@@ -24,6 +24,7 @@ History = Float[Array, "batch time channel cell"]
 Forcing = Float[Array, "batch forcing cell"]
 """At the newest time of the history."""
 Keys = Key[Array, "batch"]
+NoiseScale = Float[Array, "batch"] | None
 
 _STEPPERS = {"forecast": "stepper:Stepper", "hybrid": "hybrid:HybridStepper"}
 
@@ -43,14 +44,18 @@ class Stepper:
         keys: Keys | None = None,
         *,
         training: bool = False,
+        noise_scale: NoiseScale = None,
     ) -> State:
         """The state one step after `history`. `keys` are needed where the run draws noise.
 
         With `training`, the inputs take the recipe's precision, dropout and stochastic depth are
-        on, and batch statistics are updated, whichever mode the model was left in.
+        on, and batch statistics are updated, whichever mode the model was left in. `noise_scale`
+        multiplies each sample's noise.
         """
         self._check_arguments(history, forcings, keys)
-        output = self.network(model, history, forcings, keys, training=training)
+        output = self.network(
+            model, history, forcings, keys, training=training, noise_scale=noise_scale
+        )
         if self.run.config.forecast.increment:
             return history[:, -1] + output * self.increment_scale
         return output
@@ -76,6 +81,7 @@ class Stepper:
         *,
         extra: Sequence[State] = (),
         training: bool = False,
+        noise_scale: NoiseScale = None,
     ) -> State:
         """The network's own output, in float32.
 
@@ -93,7 +99,8 @@ class Stepper:
         halves = [split_channels(x, len(fields.surface), len(fields.levels)) for x in states]
         surfaces = [*(surface for surface, _ in halves), forcings]
         if keys is not None and config.forecast.noise:
-            surfaces.append(self.noise(keys))
+            noise = self.noise(keys)
+            surfaces.append(noise if noise_scale is None else noise * noise_scale[:, None, None])
 
         dtype = config.training.precision if training else "float32"
         inputs = _joined(surfaces, dtype), _joined([upper for _, upper in halves], dtype)

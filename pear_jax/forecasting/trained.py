@@ -213,10 +213,13 @@ class TrainedPredictor(Predictor):
     def _step(
         self, model: Any, history: History, forcings: Forcing, identity: Int[Array, "batch 4"]
     ) -> tuple[History, State]:
-        keys = jax.vmap(jax.random.key)(identity[:, 0])
-        for numbers in identity.T[1:]:
+        settings, (seed, start, member, step) = self.run.config.forecast, identity.T
+        draw, opposite = jnp.divmod(member, 2 if settings.paired else 1)
+        keys = jax.vmap(jax.random.key)(seed)
+        for numbers in (start, draw, step):
             keys = jax.vmap(jax.random.fold_in)(keys, numbers)
-        state = self.stepper(model, history, forcings, keys)
+        scale = settings.inflation * jnp.where(opposite, -1, 1)
+        state = self.stepper(model, history, forcings, keys, noise_scale=scale)
         return appended(history, state), self.run.statistics.denormalise(state)
 
 

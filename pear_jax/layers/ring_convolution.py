@@ -175,10 +175,13 @@ class RingEmbedding(nnx.Module):
 
     def __call__(self, x: OnRings | OnCells) -> OnRings:
         """Embed x, and add a smooth, learned function of latitude, but none of longitude."""
-        colatitudes = np.radians(90 - np.array(self.tokens.latitudes))
-        waves = np.cos(np.outer(colatitudes, np.arange(1, _LATITUDE_WAVES + 1))).astype(x.dtype)
-        position = (waves @ self.latitude[...])[:, None, None, None]
+        position = self.position(90 - np.array(self.tokens.latitudes), x.dtype)
         return self.linear(analyse(self.mix(x), self.grid, self.tokens)) + position
+
+    def position(self, degrees: Float[np.ndarray, "ring"], dtype: np.dtype) -> OnRings:
+        """A learned sum of cosines of each ring's angle, which runs from 0 to 180."""
+        waves = np.cos(np.outer(np.radians(degrees), np.arange(1, _LATITUDE_WAVES + 1)))
+        return (waves.astype(dtype) @ self.latitude[...])[:, None, None, None]
 
 
 class RingRecovery(nnx.Module):

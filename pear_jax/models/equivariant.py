@@ -59,8 +59,12 @@ class EquivariantConfig(ModelConfig):
                 f"this model needs a HEALPix grid of nside {_FINEST_NSIDE} or less, not {grid}.\n"
                 "Make the store with `pear ingest --nside 64`."
             )
-        rows = [max(grid.nside >> scale, 2) for scale in range(len(self.widths))]
+        rows = [max(self.first_rows(grid) >> scale, 2) for scale in range(len(self.widths))]
         return [LatLonGrid.equiangular(count, 4 * math.ceil(3 * count / 4)) for count in rows]
+
+    def first_rows(self, grid: HealpixGrid) -> int:
+        """The rows of tokens at the first scale."""
+        return grid.nside
 
 
 class Scale(nnx.Module):

@@ -14,6 +14,7 @@ FAMILIES = {
     "kai": "kai:KaiConfig",
     "isolatitude": "isolatitude:IsolatitudeConfig",
     "equivariant": "equivariant:EquivariantConfig",
+    "folded": "folded:FoldedConfig",
     "smgno": "smgno:SmgnoConfig",
     "hybrid": "hybrid:HybridConfig",
     "field_space": "field_space:FieldSpaceConfig",

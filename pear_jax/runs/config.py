@@ -11,7 +11,7 @@ from pear_jax.data.times import parse_duration
 from pear_jax.errors import InputError
 from pear_jax.models.interface import ModelConfig
 
-LossName = Literal["l1", "l2", "rmse", "crps", "amse", "amae", "hse"]
+LossName = Literal["l1", "l2", "rmse", "crps", "amse", "amae", "hse", "log_rmse"]
 """The names of the built-in losses."""
 Augmentation = Literal["quarter_turns", "mirror", "rotations"]
 
@@ -44,9 +44,14 @@ class Forecast:
     forcings: tuple[ForcingName, ...] = ()
     noise: int = 0
     """Smooth random input fields, which make ensemble members differ."""
+    paired: bool = False
+    """Give every second member the opposite of the noise of the one before, as in Monte Carlo's
+    antithetic sampling. Their noise then cancels in the mean, until it has grown nonlinear."""
+    inflation: float = 1.0
+    """A factor on the noise in forecasts, whose errors exceed those seen in training."""
 
     def __post_init__(self) -> None:
-        _require_at_least("forecast", self, history=1, noise=0)
+        _require_at_least("forecast", self, history=1, noise=0, inflation=0)
         if self.step is not None:
             parse_duration(self.step)
 
@@ -103,11 +108,15 @@ class Training:
     stages: tuple[Stage, ...] = (Stage(),)
     variable_weights: Mapping[str, float] = field(default_factory=dict, hash=False)
     """Factors on the loss of some variables, by any of their names."""
+    reversal: float = 0.0
+    """The share of one-step examples that run backwards in time, with east and west swapped."""
+    minutes: float = 15
+    """On two cores; it sets the steps where `from_store` chooses them."""
 
     def __post_init__(self) -> None:
         _require_at_least(
             "training", self, steps=1, epochs=0, batch_size=1, seed=0, learning_rate=0,
-            weight_decay=0, warmup_steps=0, clip_norm=0, surface_weight=0, members=2,
+            weight_decay=0, warmup_steps=0, clip_norm=0, surface_weight=0, members=2, minutes=0,
         )  # fmt: skip
         _require_name("training.loss", self.loss, "Loss")
         _require_name("training.optimiser", self.optimiser, "Optimiser")
@@ -119,6 +128,14 @@ class Training:
                 raise InputError(f"training.variable_weights.{name} is {weight}.\nUse 0 or more.")
         if not any(stage.share for stage in self.stages):
             raise InputError("training.stages is empty.\nGive at least one stage a share.")
+        if not 0 <= self.reversal < 1:
+            raise InputError(f"training.reversal is {self.reversal}.\nUse a share below 1.")
+
+    @property
+    def forecasts_per_step(self) -> float:
+        """The forecast steps in an optimiser step, over its batch and the stages' rollouts."""
+        rollout = sum(stage.share * stage.rollout for stage in self.stages)
+        return self.batch_size * rollout / sum(stage.share for stage in self.stages)
 
 
 @dataclass(frozen=True)
@@ -170,6 +187,8 @@ class Config:
     grid: str = "H64"
     """The grid to simulate or plan on when no store is given; a store brings its own."""
     description: str = ""
+    from_store: tuple[str, ...] = ()
+    """Keys whose values are chosen for the store. A key that is set by name leaves this list."""
 
     def __post_init__(self) -> None:
         kinds = {

@@ -76,7 +76,15 @@ def override(config: Config, changes: Mapping[str, Any] | Iterable[str]) -> Conf
             if name == "stages":
                 value = _decode(tuple[Stage, ...], value, matches[0])
         parent[name] = to_settings(value)
+        if isinstance(following := settings["from_store"], list):
+            settings["from_store"] = [one for one in following if not _decides(matches[0], one)]
     return from_settings(settings)
+
+
+def _decides(given: str, key: str) -> bool:
+    """Whether setting the key `given` leaves nothing for the store to choose in `key`."""
+    given = {"model.family": "model", "training.epochs": "training.steps"}.get(given, given)
+    return f"{key}.".startswith(f"{given}.") or given.startswith(f"{key}.")
 
 
 def to_toml(config: Config) -> str:

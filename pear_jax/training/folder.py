@@ -10,7 +10,10 @@ from pear_jax.runs.settings import flatten, to_settings
 from pear_jax.storage import Location, PathLike, check_output, check_writable, locked, remove
 
 _LOCK = ".trainer.lock"
-_FREE_TO_CHANGE = ("execution.", "training.steps", "training.epochs", "description", "grid")
+_FREE_TO_CHANGE = (
+    "execution.", "training.steps", "training.epochs", "training.minutes", "description", "grid",
+    "forecast.paired", "forecast.inflation",
+)  # fmt: skip
 
 
 @contextmanager

@@ -24,7 +24,7 @@ from pear_jax.training.tasks import task_for
 _FREE_TO_CHANGE = (
     ".drop_rate", ".layer_scale", ".gate", ".sampled_channels", ".overlap_rounds", ".autoencoder",
     ".dropout", ".core.name", ".core.truncation", ".core.layers", ".core.time_step",
-    "forecast.step",
+    "forecast.step", "forecast.paired", "forecast.inflation",
 )  # fmt: skip
 """Settings that only start or guide training, or name something that is checked for itself.
 

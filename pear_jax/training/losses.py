@@ -23,6 +23,7 @@ PerChannel = Float[Array, "batch channel"]
 
 LOSSES: Registry["Loss"] = Registry("loss", "pear_jax.losses")
 SPECTRAL_LOSSES = ("amse", "amae", "hse")
+_LEAST_ERROR = 0.1
 
 
 class Loss(abc.ABC):
@@ -67,6 +68,14 @@ class _RootMeanSquare(_Squared, name="rmse"):
     def of_mean(self, mean: PerChannel) -> PerChannel:
         # The floor keeps the root's gradient finite where a channel is predicted exactly.
         return jnp.sqrt(mean + 1e-12)
+
+
+class _LogRootMeanSquare(_Squared, name="log_rmse"):
+    """Counts relative gains, so a field or a lead weighs more the better it can be forecast."""
+
+    def of_mean(self, mean: PerChannel) -> PerChannel:
+        # The floor keeps a field that is predicted exactly from drawing all the effort.
+        return jnp.log1p(mean / _LEAST_ERROR**2) / 2
 
 
 class _Crps(Loss, name="crps"):

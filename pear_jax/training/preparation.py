@@ -22,6 +22,7 @@ from pear_jax.storage import Location
 from pear_jax.training.inheritance import inherit, with_weights_of
 from pear_jax.training.losses import channel_weights
 from pear_jax.training.model_checks import check_model
+from pear_jax.training.sizing import sized
 from pear_jax.training.tasks import Task, task_for
 
 _FINGERPRINT_BYTES = 2**28
@@ -32,6 +33,7 @@ def draft_run(
 ) -> Run:
     """A checked run with its length worked out, and placeholders for the slow statistics."""
     fields = _chosen_fields(config, store)
+    config = sized(config, store.grid.size, fields.size, max(train.contains(store.times).sum(), 1))
     data = TrainingData(
         grid=store.grid,
         fields=fields,

@@ -1,3 +1,5 @@
+import sys
+
 import jax
 import numpy as np
 import pytest
@@ -5,10 +7,11 @@ import pytest
 from pear_jax.cli.main import main
 from pear_jax.data.fields import PEAR_FIELDS
 from pear_jax.data.store import Store
+from pear_jax.data.store_writer import StoreWriter
 from pear_jax.data.times import HOUR
 from pear_jax.errors import InputError
 from pear_jax.grids import HealpixGrid
-from pear_jax.simulation import simulator
+from pear_jax.simulation import restarts, simulator
 from pear_jax.simulation.atmosphere import columns as air
 from pear_jax.simulation.atmosphere.held_suarez import HeldSuarez
 
@@ -60,7 +63,7 @@ def test_the_seed_alone_picks_the_weather(store, tmp_path):
 
 @pytest.mark.slow
 def test_the_same_settings_keep_the_store_and_others_do_not_replace_it(store, monkeypatch, capsys):
-    monkeypatch.delattr(HeldSuarez, "run")
+    monkeypatch.delattr(HeldSuarez, "integrator")
     simulated(store.path)
     assert main(["simulate", "--out", str(store.path), *COARSE, "--seed", "1"]) == 2
     assert "--overwrite" in capsys.readouterr().err
@@ -87,9 +90,48 @@ def test_the_physics_is_symmetric_about_the_axis():
         ({"seed": -1}, "--seed"),
         ({"truncation": 2000}, "Use 10 to 170"),
         ({"grid": "H4096"}, "past the limit"),
+        ({"atmosphere": "mars"}, "earth"),
+        ({"atmosphere": "earth", "truncation": 42}, "T31 with 8 layers"),
     ],
 )
 def test_bad_settings_are_refused_before_any_work(tmp_path, settings, message):
     with pytest.raises(InputError, match=message):
         simulator.simulate(tmp_path / "out", **settings)
     assert not list(tmp_path.iterdir())
+
+
+def test_the_earth_says_how_to_install_jcm(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "jcm", None)
+    with pytest.raises(InputError, match="EXTRAS=earth"):
+        simulator.simulate(tmp_path / "out", atmosphere="earth")
+
+
+@pytest.mark.slow
+def test_a_stopped_simulation_goes_on_to_the_same_bits(store, tmp_path, monkeypatch, capsys):
+    append, written = StoreWriter.append, []
+
+    def stopping(writer, times, states):
+        written.append(int(times[0]))
+        if len(written) == 5:
+            raise KeyboardInterrupt
+        append(writer, times, states)
+
+    monkeypatch.setattr(StoreWriter, "append", stopping)
+    monkeypatch.setattr(restarts, "_SECONDS_APART", 0)
+    assert main(["simulate", "--out", str(tmp_path / "out"), *COARSE]) == 130
+    assert not (tmp_path / "out").exists()
+    np.testing.assert_array_equal(everything(simulated(tmp_path / "out")), everything(store))
+    assert written[5:] == store.times[4:].tolist()
+    assert "Resuming at 2001-01-01T08:00" in capsys.readouterr().err
+    assert [path.name for path in tmp_path.iterdir()] == ["out"]
+
+
+def test_a_restart_file_serves_only_its_own_simulation(tmp_path):
+    path, state = tmp_path / "restart.npz", {"wind": np.arange(3.0), "step": np.int32(7)}
+    assert restarts.Restarts(path, "ours").read(state) is None
+    restarts.Restarts(path, "ours").write(5, state)
+    np.testing.assert_equal(restarts.Restarts(path, "ours").read(state), (5, state))
+    assert restarts.Restarts(path, "theirs").read(state) is None
+    assert restarts.Restarts(path, "ours").read(state | {"wind": np.zeros(4)}) is None
+    path.write_bytes(path.read_bytes()[:-40])
+    assert restarts.Restarts(path, "ours").read(state) is None

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float
 
@@ -14,6 +15,7 @@ from pear_jax.runs.config import Stage
 from pear_jax.runs.run import Run
 from pear_jax.training.augmentation import Symmetries, rotate_samples
 from pear_jax.training.losses import LOSSES, channel_losses, channel_weights, losses_of
+from pear_jax.training.reversal import Reversal
 from pear_jax.training.tasks.interface import Batch, Task
 
 
@@ -37,6 +39,11 @@ class ForecastTask(Task):
                 raise InputError(
                     f"the {name} loss needs members that differ.\nSet forecast.noise=8."
                 )
+        if run.config.training.reversal and "reversed" not in run.config.forecast.forcings:
+            raise InputError(
+                "the network cannot tell which examples training.reversal runs backwards.\n"
+                "Add `reversed` to forecast.forcings, or set training.reversal=0."
+            )
 
     def cell_blocks(self) -> int:
         config = self.run.config
@@ -53,15 +60,20 @@ class ForecastTask(Task):
         sequences, dropped = self.sequences(store, period, stage)
         symmetries = Symmetries(store.grid, run.config.training.augment if training else ())
         signs = run.data.fields.mirror_signs
+        reversal = Reversal(run.forcings)
+        share = run.config.training.reversal if training and stage.rollout == 1 else 0
 
         def load(indices: Indices, randoms: Randoms) -> Arrays:
-            chosen = sequences[indices]
+            backwards = np.array([share > 0 and random.random() < share for random in randoms])
+            chosen = np.where(backwards[:, None], sequences[indices, ::-1], sequences[indices])
             states = store.read(chosen.ravel(), run.data.fields)
             states = states.reshape(*chosen.shape, *states.shape[1:])
             starts = store.times[chosen[:, self.history - 1 : -1]]
             forcings = aligned_empty((*starts.shape, run.forcings.size, store.grid.size))
             for row, random in enumerate(randoms):
                 forcings[row] = run.forcings(starts[row])
+                if backwards[row]:
+                    reversal.apply_in_place(states[row], forcings[row])
                 symmetries.apply_in_place(
                     random, (states[row], signs), (forcings[row], run.forcings.mirror_signs)
                 )

@@ -42,10 +42,10 @@ class HybridTask(ForecastTask):
 
     def __init__(self, run: Run) -> None:
         super().__init__(run)
-        if run.config.training.augment:
+        if run.config.training.augment or run.config.training.reversal:
             raise InputError(
                 "a core's mountains and physics do not move with an augmented state.\n"
-                "Set training.augment=[] for a hybrid."
+                "Set training.augment=[] and training.reversal=0 for a hybrid."
             )
 
     def samples(self, store: Store, period: Period, stage: Stage, training: bool) -> Samples:
