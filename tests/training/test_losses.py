@@ -31,6 +31,14 @@ def test_losses_are_integrals_over_the_sphere(grid, name, integral):
     assert channel_losses(name, error, 0 * error[0], grid).item() == pytest.approx(integral, 1e-3)
 
 
+def test_the_logarithmic_loss_counts_relative_gains():
+    grid, errors = HealpixGrid(1), np.array([0, 3, 6, 30, 60], "f4")[None, :, None]
+    target = np.zeros((1, 5, grid.size), "f4")
+    exact, *losses = channel_losses("log_rmse", (target + errors)[:, None], target, grid)[0]
+    assert exact == 0
+    np.testing.assert_allclose(np.diff(losses)[::2], np.log(2), rtol=1e-3)
+
+
 def test_default_weights_give_the_papers_loss():
     losses = np.random.default_rng(0).random(69)
     weighted = losses @ channel_weights(PEAR_FIELDS, Training())
