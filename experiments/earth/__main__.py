@@ -40,12 +40,15 @@ def main(
         seeds: Runs of PEAR, and of Pangu.
         workers: Runs to train at once, on a CPU.
     """
-    if seeds < 1:
-        raise InputError(f"--seeds is {seeds}.\nPass 1 or more.")
+    if min(seeds, workers) < 1:
+        raise InputError(f"--seeds is {seeds} and --workers {workers}.\nPass 1 or more.")
+    if parts == ("winter",) and not winter:
+        raise InputError("the part `winter` needs the winter sample.\nPass --winter STORE.")
     enable_compilation_cache()
     configs, real = claim.configs(samples, seeds), Store.open(winter) if winter else None
     earth = simulate(out / "earth.zarr", "F24", _DAYS, atmosphere="earth")
-    healpix = resampled_store(earth, PEAR_FIELDS, claim.HEALPIX, out / "healpix.zarr")
+    if {"claim", "recipes"} & {*parts}:
+        healpix = resampled_store(earth, PEAR_FIELDS, claim.HEALPIX, out / "healpix.zarr")
 
     def trained(entries: list[Entry]) -> list[Run]:
         return train_all(entries, workers, train=results.TRAINING, valid="2006")
@@ -57,7 +60,7 @@ def main(
         for name, config in configs.items():
             store = healpix if isinstance(parse_grid(config.grid), HealpixGrid) else latlon
             entries.append((config, store.path, out / f"runs_{samples}" / name))
-        results.of_claim(trained(entries), neutral, out / f"claim_{samples}")
+        results.of_claim(trained(entries), neutral, real, out / f"claim_{samples}")
     if "recipes" in parts:
         runs = trained(recipes.on_simulation(healpix, out / "runs"))
         results.of_recipes(runs, healpix, out / "recipes")

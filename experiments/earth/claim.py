@@ -34,6 +34,7 @@ _RECIPE = (
 )  # fmt: skip
 """One recipe for all, so that only the networks and their inputs differ."""
 _INPUTS = ("history=2", "forcings=statics,latitude,season")
+"""For our two models, which also predict increments. The papers' map one state to the next."""
 _MODELS = {
     "pear_plus": ("pear_plus_small", "patch=4", "depths=2,1,2", *_INPUTS),
     "pear": ("pear_small", "patch=4", "depths=1,2,1"),
@@ -63,7 +64,7 @@ def ratio_table(scores: xr.Dataset, hours: Sequence[int]) -> str:
     """PEAR's RMSE over Pangu's, as a geometric mean over fields, with a 95% interval over seeds."""
     errors = np.log(scores.rmse).mean("field")
     pear, pangu = (
-        errors.sel(model=[each for each in errors.model.values if each[:-2] == name])
+        errors.sel(model=[each for each in errors.model.values if each.rpartition("_")[0] == name])
         for name in SEEDED
     )
     rows = []

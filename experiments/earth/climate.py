@@ -1,7 +1,7 @@
 """Jets, storm tracks and seasons, of the simulation and of a model that runs free."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
@@ -9,21 +9,24 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from experiments.earth.claim import FIELDS
+from experiments.earth.recipes import WINTER
 from experiments.tables import markdown
+from pear_jax.data.fields import Fields
 from pear_jax.data.store import Store
 from pear_jax.data.times import DAY, Period
 from pear_jax.forecasting.predictor import Predictor
-from pear_jax.grids import LatLonGrid
+from pear_jax.grids import LatLonGrid, regridder
 from pear_jax.reports.style import figure
 
 SEASONS = {"December to February": (12, 1, 2), "June to August": (6, 7, 8)}
+_HEMISPHERES = {1: "Northern", -1: "Southern"}
 _CHANNELS = [
     FIELDS.channels.index(channel)
     for channel in (
         ("u_component_of_wind", 200), ("mean_sea_level_pressure", None), ("2m_temperature", None)
     )
 ]  # fmt: skip
-_HIGHEST_STORM_LATITUDE = 70
+_HIGHEST_LATITUDE = 70
 """Beyond it, pressure is reduced to sea level through Antarctica's ice."""
 
 Maps = Float[np.ndarray, "day row column"]
@@ -83,18 +86,24 @@ class Climate:
         weights = weights * (hemisphere * self.latitudes >= 0)
         return np.average(maps.mean(axis=-1), axis=-1, weights=weights)
 
+    def peaks(self, name: str, profile: np.ndarray, unit: str) -> Iterator[tuple[str, str]]:
+        """The highest value of a zonal mean in each hemisphere, and where it lies."""
+        for hemisphere, side in _HEMISPHERES.items():
+            poleward = hemisphere * self.latitudes
+            inside = (poleward > 0) & (poleward < _HIGHEST_LATITUDE)
+            peak, place = max(zip(profile[inside], poleward[inside], strict=True))
+            yield f"{side} {name}", f"{peak:.1f} {unit} at {place:.0f}°"
+
+    def storm_tracks(self, season: str) -> Iterator[tuple[str, str]]:
+        return self.peaks(f"storm track, {season}", self.storminess(season).mean(axis=1), "hPa")
+
     def figures(self) -> Iterator[tuple[str, str]]:
         """The table's rows: what is measured, and its value."""
-        for hemisphere, side in ((1, "Northern"), (-1, "Southern")):
-            poleward = hemisphere * self.latitudes
-            inside = (poleward > 0) & (poleward < _HIGHEST_STORM_LATITUDE)
-            for season in SEASONS:
-                for name, unit, profile in (
-                    ("jet", "m/s", self.jets(season)),
-                    ("storm track", "hPa", self.storminess(season).mean(axis=1)),
-                ):
-                    peak, place = max(zip(profile[inside], poleward[inside], strict=True))
-                    yield f"{side} {name}, {season}", f"{peak:.1f} {unit} at {place:.0f}°"
+        for season in SEASONS:
+            yield from self.peaks(f"jet, {season}", self.jets(season), "m/s")
+        for season in SEASONS:
+            yield from self.storm_tracks(season)
+        for hemisphere, side in _HEMISPHERES.items():
             mean = self.area_mean(self.temperature, hemisphere)
             change = mean[self.during(7)].mean() - mean[self.during(1)].mean()
             yield f"{side} temperature, July minus January", f"{change:+.1f} K"
@@ -110,6 +119,24 @@ def table(climates: Mapping[str, Climate]) -> str:
     """The figures of each climate, side by side."""
     columns = [dict(climate.figures()) for climate in climates.values()]
     return markdown(["", *climates], ([row, *(c[row] for c in columns)] for row in columns[0]))
+
+
+def beside_analyses(climate: Climate, analyses: Store) -> str:
+    """How a climate's winter pressure compares with that of the real December and January."""
+    days = np.flatnonzero(Period.parse(WINTER["train"]).contains(analyses.times))
+    days = days[analyses.times[days] % DAY == 0]
+    read = analyses.read(days, Fields(("mean_sea_level_pressure",)))
+    maps = regridder(analyses.grid, climate.grid)(read).reshape(-1, *climate.grid.shape) / 100
+    real, winter = replace(climate, times=analyses.times[days], pressure=maps), next(iter(SEASONS))
+    weights = climate.grid.area_weights * (abs(climate.grid.cell_latitudes) < _HIGHEST_LATITUDE)
+    rows = [[name, value] for name, value in real.storm_tracks(winter)]
+    for name, pair in {
+        "mean pressure": [c.pressure[c.during(*SEASONS[winter])].mean(0) for c in (climate, real)],
+        "storm tracks": [c.storminess(winter) for c in (climate, real)],
+    }.items():
+        (first, shared), (_, second) = np.cov([x.ravel() for x in pair], aweights=weights)
+        rows.append([f"Pattern correlation of {name}", f"{shared / np.sqrt(first * second):.2f}"])
+    return markdown(["", "ERA5"], rows)
 
 
 def draw(climates: Mapping[str, Climate], path: Path) -> None:

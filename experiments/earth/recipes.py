@@ -8,20 +8,21 @@ from pear_jax.training.configs import load_config
 
 WINTER = {"train": "2025-12/2026-01", "valid": "2026-02"}
 SIMULATED_FIELDS = {
-    "winds": ("variables=10m_u_component_of_wind,10m_v_component_of_wind",),
-    "all_fields": (),
+    "winds": ("variables=10m_u_component_of_wind,10m_v_component_of_wind", "steps=5680"),
+    "all_fields": ("variables=none", "steps=1700"),
 }
+"""The fields, and the steps of `laptop` on them: about a third of its own."""
 _UNWATCHED = "valid_samples=0"
 """February is for the scores alone."""
-_SHORT_MINUTES, _PRETRAINING_MINUTES = 4, 6
+_PRETRAINING_MINUTES = 6
 
 
 def on_simulation(store: Store, runs: Path) -> list[Entry]:
-    """`pear_plus_small`, and `laptop` cut to about its time, on each set of fields."""
+    """`pear_plus_small`, and a shortened `laptop`, on each set of fields."""
     return [
-        (load_config(name, *changes, *fields), store.path, runs / f"{name}_on_{label}")
-        for label, fields in SIMULATED_FIELDS.items()
-        for name, *changes in (("laptop", f"minutes={_SHORT_MINUTES}"), ("pear_plus_small",))
+        (load_config(name, *changes, fields), store.path, runs / f"{name}_on_{label}")
+        for label, (fields, steps) in SIMULATED_FIELDS.items()
+        for name, *changes in (("laptop", steps), ("pear_plus_small",))
     ]
 
 

@@ -17,17 +17,19 @@ from pear_jax.forecasting.trained import load
 from pear_jax.reports.evaluation import write_evaluation
 from pear_jax.runs.run import Run
 from pear_jax.storage import staged_output
+from pear_jax.training.metrics import read_rows
 from pear_jax.verification.evaluate import evaluate
 
 TRAINING, SCORED = "2001/2004", "2005"
 _EVERY = "174h"
 """A week and six hours, so that starts share little weather and take every time of day."""
 _SCORES_ALONE: dict[str, Any] = {"maps": (), "diagnostics": False}
+_SHARES_OF_TRAINING = (0.2, 0.5, 0.8, 0.9)
 _PRESSURE = "mean_sea_level_pressure"
 _CLAIM_FIELDS = (_PRESSURE, "geopotential at 500 hPa", "temperature at 850 hPa")
 
 
-def of_claim(runs: Sequence[Run], neutral: Store, out: Path) -> None:
+def of_claim(runs: Sequence[Run], neutral: Store, winter: Store | None, out: Path) -> None:
     """Scores to ten days on the neutral grid, and the climate of a year's run of the best."""
     models = {run.name: OnNeutralGrid(load(run), neutral.grid) for run in runs}
     scores = evaluate(
@@ -46,7 +48,9 @@ def of_claim(runs: Sequence[Run], neutral: Store, out: Path) -> None:
         *(equal_budgets.table(scores, field, runs) for field in _CLAIM_FIELDS),
         *(relative_table(scores, other, (24, 72, 240)) for other in ("persistence", "ridge_2")),
         claim.ratio_table(scores, (24, 72, 120, 240)),
+        validation_table(runs),
         climate.table(climates),
+        *([climate.beside_analyses(truth, winter)] if winter else []),
     ]
     with staged_output(out, overwrite=True) as folder:
         _publish(scores, tables, folder)
@@ -106,6 +110,17 @@ def relative_table(scores: xr.Dataset, other: str, hours: Sequence[int]) -> str:
         for model in ratios.model.values.tolist()
     ]
     return markdown([f"Over {other} (worst field)", *(f"{lead} h" for lead in hours)], rows)
+
+
+def validation_table(runs: Sequence[Run]) -> str:
+    """Whether the curves have flattened: each validation loss, as a multiple of the run's last."""
+    rows = []
+    for run in runs:
+        validated = [row for row in read_rows(run.path / "metrics.jsonl") if "valid_loss" in row]
+        steps, losses = np.transpose([(row["step"], row["valid_loss"]) for row in validated])
+        curve = np.interp(_SHARES_OF_TRAINING, steps / steps[-1], losses / losses[-1])
+        rows.append([run.name, *(f"{x:.3f}" for x in curve)])
+    return markdown(["Validation loss", *(f"At {x:.0%}" for x in _SHARES_OF_TRAINING)], rows)
 
 
 def _publish(scores: xr.Dataset, tables: list[str], folder: Path) -> None:

@@ -1,4 +1,4 @@
-"""What each variable is multiplied by when north and south swap."""
+"""What each variable is multiplied by when north and south swap, or time is reversed."""
 
 import re
 
@@ -18,6 +18,8 @@ _KEPT = re.compile(
 _COMPONENT = re.compile(r"northward|southward|eastward|westward|(?<![a-z])[uv]_component")
 _NORTH_SOUTH = ("northward", "southward", "v_component")
 _ROTATION = re.compile(r"vorticity|streamfunction")
+_ANY_ROTATION = re.compile(r"vort|stream_?f|^(pv|absv|strf)$")
+_ACROSS_LEVELS = re.compile(r"divergence|vertical_velocity|upward_air_velocity")
 _DERIVED = re.compile(
     r"square|variance|deviation|magnitude|absolute_value|product|times|derivative|gradient|shear"
     r"|(?<![a-z])(std|var|sq|abs|min|max|minimum|maximum)(?![a-z])"
@@ -56,3 +58,15 @@ def assumed_mirror_sign(name: str) -> int:
     """The sign; where it is unknown, the one that runs of format 1 were trained with."""
     odd = ("v_component", "northward", "vorticity", "streamfunction")
     return mirror_sign(name) or (-1 if any(word in name for word in odd) else 1)
+
+
+def reversal_sign(name: str) -> int:
+    """A variable's sign when time is reversed and east and west swap.
+
+    Eastward components and rotations are reversed twice, and so keep theirs.
+    """
+    plain = split_level(name)[0].lower()
+    plain = variable.name if (variable := lookup(plain)) else plain
+    if _ACROSS_LEVELS.search(plain):
+        return -1
+    return 1 if _ANY_ROTATION.search(plain) else assumed_mirror_sign(name)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from pear_jax.errors import InputError
 from pear_jax.forecasting.cores.coupling import CoupledCore
 from pear_jax.forecasting.predictor import Predictor
-from pear_jax.forecasting.stepper import Forcing, History, Keys, NoiseScale, State, Stepper
+from pear_jax.forecasting.stepper import Forcing, History, Keys, NoiseScale, State, Stepper, scaling
 from pear_jax.models.hybrid import Hybrid, HybridConfig
 from pear_jax.runs.run import Run
 
@@ -60,7 +60,7 @@ class HybridStepper(Stepper):
         change = physical / (statistics.scale[:, None] * self.increment_scale)
         output = self.network(
             hybrid.corrector, history, forcings, keys,
-            extra=[change], training=training, noise_scale=noise_scale,
+            extra=[change], training=training, **scaling(noise_scale),
         )  # fmt: skip
         return latest + hybrid.blend(change, output) * self.increment_scale
 

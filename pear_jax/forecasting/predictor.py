@@ -22,6 +22,8 @@ class Predictor(abc.ABC):
     """How many states, `step` apart, a forecast starts from."""
     stochastic: bool = False
     """Whether ensemble members differ."""
+    paired: bool = False
+    """Whether members 0 and 1, 2 and 3 and so on depend on each other, which scores allow for."""
 
     def baselines(self) -> list["Predictor"]:
         """Further predictors to score beside this one, such as a hybrid's core alone."""
@@ -29,7 +31,7 @@ class Predictor(abc.ABC):
 
     def identity(self) -> list[object]:
         """What must be equal on hosts that split this predictor's forecasts."""
-        return [self.grid, self.fields, self.step, self.history, self.stochastic]
+        return [self.grid, self.fields, self.step, self.history, self.stochastic, self.paired]
 
     @abc.abstractmethod
     def rollout(

@@ -2,6 +2,7 @@
 
 import pkgutil
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -54,7 +55,7 @@ class Stepper:
         """
         self._check_arguments(history, forcings, keys)
         output = self.network(
-            model, history, forcings, keys, training=training, noise_scale=noise_scale
+            model, history, forcings, keys, training=training, **scaling(noise_scale)
         )
         if self.run.config.forecast.increment:
             return history[:, -1] + output * self.increment_scale
@@ -144,6 +145,11 @@ def _sample_by_sample(
 def _joined(parts: Sequence[Array | None], dtype: str) -> Array | None:
     present = [part for part in parts if part is not None and part.size]
     return jnp.concatenate(present, axis=1).astype(dtype) if present else None
+
+
+def scaling(noise_scale: NoiseScale) -> dict[str, Any]:
+    """`noise_scale` as a keyword, or none at all: a user's stepper need not know it."""
+    return {} if noise_scale is None else {"noise_scale": noise_scale}
 
 
 def appended(history: History, state: State) -> History:

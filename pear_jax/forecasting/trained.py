@@ -18,7 +18,7 @@ from pear_jax.errors import InputError
 from pear_jax.forecasting.forecast import ForecastJob
 from pear_jax.forecasting.predictor import Predictor
 from pear_jax.forecasting.starts import choose_starts, lead_steps
-from pear_jax.forecasting.stepper import Forcing, History, State, appended, stepper_for
+from pear_jax.forecasting.stepper import Forcing, History, State, appended, scaling, stepper_for
 from pear_jax.grids import Grid, parse_grid
 from pear_jax.ingestion.initial import InitialStates, dataset_states
 from pear_jax.ingestion.reading import Reading, ReadingOptions, lists_reading_options
@@ -52,6 +52,7 @@ class TrainedPredictor(Predictor):
         self.units = dict(zip(self.fields.variables, run.data.units, strict=False))
         self.history = run.config.forecast.history
         self.stochastic = run.config.forecast.noise > 0
+        self.paired = run.config.forecast.paired
         self._advance = jax.jit(self._spread_step, static_argnums=0)
 
     def baselines(self) -> list[Predictor]:
@@ -218,8 +219,9 @@ class TrainedPredictor(Predictor):
         keys = jax.vmap(jax.random.key)(seed)
         for numbers in (start, draw, step):
             keys = jax.vmap(jax.random.fold_in)(keys, numbers)
-        scale = settings.inflation * jnp.where(opposite, -1, 1)
-        state = self.stepper(model, history, forcings, keys, noise_scale=scale)
+        plain = not settings.paired and settings.inflation == 1
+        scale = None if plain else settings.inflation * jnp.where(opposite, -1, 1)
+        state = self.stepper(model, history, forcings, keys, **scaling(scale))
         return appended(history, state), self.run.statistics.denormalise(state)
 
 

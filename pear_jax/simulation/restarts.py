@@ -12,6 +12,7 @@ import numpy as np
 from pear_jax.storage import Location, write_whole
 
 _SECONDS_APART = 20.0
+_UNREADABLE = FileNotFoundError, EOFError, KeyError, ValueError, zipfile.BadZipFile
 
 
 class Restarts:
@@ -32,13 +33,22 @@ class Restarts:
         write_whole(self._path, content.getvalue())
         self._written = time.monotonic()
 
+    def is_foreign(self) -> bool:
+        """Whether the file is whole, and that of a simulation with other settings."""
+        with suppress(*_UNREADABLE):
+            return bool(self._load()["identity"] != self._identity)
+        return False
+
     def read(self, like: Any) -> tuple[int, Any] | None:
         """The steps and the state, unless the file is missing, damaged or another simulation's."""
         leaves, structure = jax.tree.flatten(like)
-        with suppress(FileNotFoundError, EOFError, KeyError, ValueError, zipfile.BadZipFile):
-            saved = np.load(io.BytesIO(self._path.read_bytes()))
+        with suppress(*_UNREADABLE):
+            saved = self._load()
             arrays = [saved[f"arr_{index}"] for index in range(len(leaves))]
             fits = list(map(np.shape, arrays)) == list(map(np.shape, leaves))
             if fits and saved["identity"] == self._identity:
                 return int(saved["steps"]), jax.tree.unflatten(structure, arrays)
         return None
+
+    def _load(self) -> Any:
+        return np.load(io.BytesIO(self._path.read_bytes()))

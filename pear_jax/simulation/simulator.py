@@ -5,7 +5,7 @@ import importlib.util
 import json
 import logging
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import Any, Literal, get_args
 
 import jax
@@ -80,6 +80,11 @@ def simulate(
     target = locate(out).resolve()
     with workspace(target, "simulation", _RESTART) as folder:
         path, restarts = folder / "store", Restarts(folder / _RESTART, identity)
+        if restarts.is_foreign() and not overwrite:
+            raise InputError(
+                f"a simulation with other settings was stopped on its way to {out}.\n"
+                "Restore them to resume it, choose another --out, or pass --overwrite."
+            )
         steps, state = (path.exists() and restarts.read(state)) or (0, state)
         if steps:
             _log.info("Resuming at %s.", format_time(int(spin_up[0]) + steps * seconds))
@@ -105,9 +110,10 @@ def default_store(grid: Grid | str, days: float = 60, step: str = "6h") -> Store
     """The simulation with seed 0, made once and kept in the user's cache folder."""
     grid = parse_grid(grid)
     name = _digest(grid_to_dict(grid), float(days), parse_duration(step))
-    folder = cache_folder("simulated")
-    with queued(folder / f".{name}.queue"):
-        return simulate(folder / f"{name}.zarr", grid, days, step)
+    path = cache_folder("simulated") / f"{name}.zarr"
+    # Trainers that start together wait for the first. A finished store needs no writable cache.
+    with nullcontext() if path.exists() else queued(path.with_name(f".{name}.queue")):
+        return simulate(path, grid, days, step)
 
 
 def _atmosphere(name: str, truncation: int, layers: int) -> Atmosphere:

@@ -18,7 +18,7 @@ from pear_jax.progress import progress_bar, track
 from pear_jax.runs.config import Config
 from pear_jax.runs.hosts import check_hosts, decided_by_first_host, shared_among_hosts
 from pear_jax.runs.run import Run, TrainingData
-from pear_jax.storage import Location
+from pear_jax.storage import Location, locate
 from pear_jax.training.inheritance import inherit, with_weights_of
 from pear_jax.training.losses import channel_weights
 from pear_jax.training.model_checks import check_model
@@ -80,6 +80,11 @@ def with_statistics(run: Run, store: Store) -> Run:
     Inherited weights keep the scaling that they learned under.
     """
     data, source = run.data, run.config.training.init_from
+    if source and not locate(source).exists():
+        raise InputError(
+            f"training.init_from names {source}, which does not exist.\n"
+            "Train that run first, or pass --set init_from=RUN."
+        )
     run = inherit(run, Run.open(source)) if source else run
     indices = np.flatnonzero(data.train.contains(store.times))
     survey = Survey(store, data.fields, indices, data.step, run.config.scaling)

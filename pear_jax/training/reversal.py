@@ -12,12 +12,10 @@ import healpy
 import numpy as np
 from jaxtyping import Float, Int
 
-from pear_jax.data.fields import Fields, with_level
+from pear_jax.data.fields import Fields
 from pear_jax.data.forcings import Forcings
+from pear_jax.data.mirror_signs import reversal_sign
 from pear_jax.grids import Grid, HealpixGrid
-
-_ODD = ("v_component_of_wind", "10m_v_component_of_wind", "divergence", "vertical_velocity")
-"""Eastward wind and vorticity are reversed twice, and so keep their signs."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +50,7 @@ class Reversal:
 
 
 def _signs(fields: Fields) -> Float[np.ndarray, "channel"]:
-    return np.array([-1 if with_level(c)[0] in _ODD else 1 for c in fields.channels], np.float32)
+    return np.array([reversal_sign(name) for name, _ in fields.channels], np.float32)
 
 
 def _east_west_table(grid: Grid) -> Int[np.ndarray, "cell"]:

@@ -22,7 +22,10 @@ _log = logging.getLogger(__name__)
 
 @dataclasses.dataclass(frozen=True)
 class _Size:
-    """A network for so many fields, and the measured time of a sample at each of `_CELLS`."""
+    """A network for so many fields, and the time of a sample at each of `_CELLS`.
+
+    Six times were measured on two AVX2 cores. The 85, 330 and 255 are estimated from those.
+    """
 
     most_fields: float
     widths: tuple[int, ...]
@@ -32,9 +35,9 @@ class _Size:
 
 
 _SIZES = (
-    _Size(4, (32, 48, 64), 6, (30, 44, 110)),
-    _Size(32, (64, 96, 128), 3, (60, 120, 300)),
-    _Size(math.inf, (96, 128, 160), 2, (100, 250, 700)),
+    _Size(4, (32, 48, 64), 6, (43, 44, 91)),
+    _Size(32, (64, 96, 128), 3, (85, 128, 330)),
+    _Size(math.inf, (96, 128, 160), 2, (146, 255, 690)),
 )
 
 
@@ -49,7 +52,7 @@ def sized(config: Config, cells: int, fields: int, times: int) -> Config:
         "model.widths": size.widths,
         "model.dropout": round(0.3 * scarcity, 2),
         "forecast.history": size.history,
-        "forecast.inflation": round(1 + 0.25 * scarcity, 2),
+        "forecast.inflation": round(1 + 0.3 * scarcity, 2),
         "training.reversal": round(0.45 * scarcity, 2),
         "training.steps": _steps(config, size, cells),
     }

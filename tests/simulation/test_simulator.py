@@ -120,6 +120,8 @@ def test_a_stopped_simulation_goes_on_to_the_same_bits(store, tmp_path, monkeypa
     monkeypatch.setattr(restarts, "_SECONDS_APART", 0)
     assert main(["simulate", "--out", str(tmp_path / "out"), *COARSE]) == 130
     assert not (tmp_path / "out").exists()
+    assert main(["simulate", "--out", str(tmp_path / "out"), *COARSE, "--seed", "1"]) == 2
+    assert "Restore them to resume" in capsys.readouterr().err
     np.testing.assert_array_equal(everything(simulated(tmp_path / "out")), everything(store))
     assert written[5:] == store.times[4:].tolist()
     assert "Resuming at 2001-01-01T08:00" in capsys.readouterr().err

@@ -3,6 +3,7 @@ import pytest
 
 from pear_jax.data.fields import Fields
 from pear_jax.data.forcings import Forcings
+from pear_jax.data.mirror_signs import reversal_sign
 from pear_jax.data.store import Store
 from pear_jax.data.times import GREGORIAN, HOUR
 from pear_jax.errors import InputError
@@ -65,3 +66,10 @@ def test_only_one_step_training_examples_are_reversed_and_waves_still_go_east(wa
 def test_reversal_needs_its_forcing(wave_store, tmp_path):
     with pytest.raises(InputError, match="Add `reversed`"):
         start_run(tiny_config("reversal=0.5"), wave_store, tmp_path / "run")
+
+
+def test_northward_and_vertical_motion_reverse_under_any_of_their_names():
+    odd = ("v10", "100m_v_component_of_wind", "northward_sea_water_velocity", "w", "divergence")
+    even = ("u10", "vo", "pv", "potential_vorticity", "streamfunction", "temperature", "other")
+    assert set(map(reversal_sign, odd)) == {-1}
+    assert set(map(reversal_sign, even)) == {1}

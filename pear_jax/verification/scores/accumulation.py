@@ -76,7 +76,7 @@ class Scores:
         slot = (case.lead, self._bin_of[case.start])
         self._counts[slot] += 1
         for index, members in case.forecasts.items():
-            statistics = target.statistics(members)
+            statistics = target.statistics(members, self._evaluation.models[index].predictor.paired)
             broken = ~np.isfinite(statistics[_SQUARED_ERROR, :, 0])
             # One such forecast makes the score NaN; leaving it out would reward the failure.
             statistics[:, broken] = np.nan

@@ -18,6 +18,7 @@ STATISTICS = (
     "crps",
     "ensemble_variance",
     "anomaly_correlation",
+    "mean_variance",
 )
 METRICS = {
     "rmse": "root mean square error, the root taken last",
@@ -49,9 +50,12 @@ class Target:
         self._activity = self._mean(np.square(self._anomaly))
 
     def statistics(
-        self, members: Float[np.ndarray, "member channel cell"]
+        self, members: Float[np.ndarray, "member channel cell"], paired: bool = False
     ) -> Float[np.ndarray, "statistic channel region"]:
-        """Regional means for one forecast, in the order of `STATISTICS`."""
+        """Regional means for one forecast, in the order of `STATISTICS`.
+
+        With `paired`, members 0 and 1, 2 and 3 and so on are not independent.
+        """
         forecast = ensemble_mean(members)
         error, anomaly = forecast - self._truth, forecast - self._normal
         found = {
@@ -73,11 +77,16 @@ class Target:
         )
         if len(members) == 1:
             found["crps"] = found["absolute_error"]
-            found["ensemble_variance"] = np.full_like(offset, np.nan)
+            found["ensemble_variance"] = found["mean_variance"] = np.full_like(offset, np.nan)
         else:
             errors = members - self._truth
-            found["crps"] = self._mean(fair_crps(errors))
-            found["ensemble_variance"] = self._mean(errors.var(axis=0, ddof=1))
+            crps, variance = fair_crps(errors), errors.var(axis=0, ddof=1)
+            scatter = variance * (1 - 1 / len(members))
+            if paired:
+                crps, variance = _without_partners(errors, crps, variance)
+            found["crps"], found["ensemble_variance"] = self._mean(crps), self._mean(variance)
+            # What the members do not scatter about their mean, that mean scatters itself.
+            found["mean_variance"] = found["ensemble_variance"] - self._mean(scatter)
         return np.stack([found[name] for name in STATISTICS])
 
     def _mean(
@@ -101,9 +110,23 @@ def fair_crps(errors: Float[np.ndarray, "member *rest"]) -> Float[np.ndarray, "*
     return np.abs(errors).mean(axis=0) - half_distance
 
 
+def _without_partners(
+    errors: Float[np.ndarray, "member *rest"], crps: np.ndarray, variance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The fair CRPS and the variance, from the distances between independent members alone."""
+    count = len(errors)
+    gaps = errors[1::2] - errors[: count - 1 : 2]
+    pairs = count * (count - 1) // 2
+    others = pairs - len(gaps) or np.nan
+    error = np.abs(errors).mean(axis=0)
+    half_distance = (pairs * (error - crps) - np.abs(gaps).sum(axis=0) / 2) / others
+    return error - half_distance, (pairs * variance - np.square(gaps).sum(axis=0) / 2) / others
+
+
 def metrics_from(means: Statistics, members: np.ndarray) -> dict[str, np.ndarray]:
     """Every metric, from statistics averaged over starts."""
     rmse, spread = np.sqrt(means["squared_error"]), np.sqrt(means["ensemble_variance"])
+    expected_error = np.sqrt(spread**2 + means.get("mean_variance", spread**2 / members))
     return {
         "rmse": rmse,
         "mae": means["absolute_error"],
@@ -115,7 +138,7 @@ def metrics_from(means: Statistics, members: np.ndarray) -> dict[str, np.ndarray
         "pattern_correlation": means["pattern_correlation"],
         "crps": means["crps"],
         "spread": spread,
-        "spread_skill_ratio": np.sqrt(1 + 1 / members) * spread / np.where(rmse > 0, rmse, np.nan),
+        "spread_skill_ratio": expected_error / np.where(rmse > 0, rmse, np.nan),
     }
 
 
