@@ -3,6 +3,7 @@ import itertools
 import jax
 import numpy as np
 import pytest
+from dinosaur.spherical_harmonic import vor_div_to_uv_nodal
 
 from pear_jax.data.fields import PEAR_FIELDS, Fields
 from pear_jax.data.times import DAY, parse_time
@@ -54,12 +55,20 @@ def test_the_store_has_the_earths_geography_and_its_january(simulated):
 
 def test_the_fields_are_those_that_jcm_sees(simulated):
     store, model, state = simulated
-    theirs = jax.jit(model.model.dycore.to_physics_state)(state.dynamics)
+    spectral = model.model.coords.horizontal
+    dynamics = spectral.clip_wavenumbers(state.dynamics)  # The physics spills into degree 32.
+    on_grid = jax.jit(model.model.dycore.to_physics_state)
+    theirs = on_grid(dynamics)
+    # The geopotential that the dynamics feel is that of dry air.
+    dry = on_grid(dynamics.replace(tracers=jax.tree.map(np.zeros_like, dynamics.tracers)))
+    # jcm drops the last degree of u cos(latitude), which gives it spurious winds at the poles.
+    u, v = vor_div_to_uv_nodal(spectral, dynamics.vorticity, dynamics.divergence, clip=False)
+    theirs = theirs.copy(u_wind=u, v_wind=v)
 
     def cells(x):
         return np.asarray(x)[::-1].swapaxes(1, 2).reshape(len(x), -1)
 
-    ours = decode(state.dynamics, GRID, 31, 1 / model.model.coords.horizontal.radius)
+    ours = decode(dynamics, GRID, 31, 1 / spectral.radius)
     names = ("u_wind", "v_wind", "temperature", "specific_humidity")
     for found, name in zip(ours, names, strict=False):
         expected = cells(getattr(theirs, name))
@@ -68,7 +77,7 @@ def test_the_fields_are_those_that_jcm_sees(simulated):
     # Linear in the logarithm of pressure between jcm's own layers, which is good to some metres.
     logarithms = np.log(model.sigmas * 1000 * cells(theirs.normalized_surface_pressure[None]))
     for name, layers, tolerance in (
-        (air.GEOPOTENTIAL, theirs.geopotential, 150),
+        (air.GEOPOTENTIAL, dry.geopotential, 150),
         (air.EASTWARD, theirs.u_wind, 0.05),
     ):
         columns = zip(-logarithms.T, cells(layers).T, strict=True)
