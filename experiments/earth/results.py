@@ -92,7 +92,7 @@ def of_winter(runs: Sequence[Run], store: Store, out: Path) -> None:
         "Its spread over skill": ensemble.spread_skill_ratio,
     }
     rows = [[name, *(f"{x:.3g}" for x in values.values)] for name, values in figures.items()]
-    header = ["Sea-level pressure", *(f"{lead} h" for lead in pressure.lead_hours.values)]
+    header = ["Sea-level pressure", *(f"{lead:g} h" for lead in pressure.lead_hours.values)]
     tables = [equal_budgets.table(scores, _PRESSURE, real), markdown(header, rows)]
     with staged_output(out, overwrite=True) as folder:
         _publish(scores, tables, folder)
