@@ -21,6 +21,8 @@ LANES = 16
 _MANY_ROWS = 512
 """From here on, a kernel pays even where it has to pad or transpose."""
 
+DenseOperation = Literal["mlp", "layer_norm", "mlp_branch"]
+
 
 def window_attention(
     qkv: Float[Array, "batch window token 3 head width"],
@@ -46,7 +48,7 @@ def window_attention(
         labels = jnp.asarray(labels, jnp.int32)
     if width % 4 == 0 and fused_on_cpu(qkv, bias, labels):
         return calls.attention(qkv, bias, labels).astype(qkv.dtype)
-    if active_backend() == "pallas" and _suit_kernels(qkv, bias, labels):
+    if active_backend() == "pallas" and suit_kernels(qkv, bias, labels):
         from pear_jax.kernels import kinds, pallas, trial  # Importing Pallas takes a while.
 
         if tokens <= pallas.MOST_TOKENS and trial.takes_pallas(
@@ -81,7 +83,7 @@ def mlp(
         and _suits_layer(expand.shape[-1], contract, contract_bias)
         and fused_on_cpu(x, *weights)
     )
-    if kernel := _fused_on_tpu("mlp", x, weights):
+    if kernel := fused_on_tpu("mlp", x, weights):
         return _on_rows(kernel, x, *weights)
     return _on_rows(calls.mlp if fused else recomputed(plain.mlp), x, *weights)
 
@@ -133,7 +135,7 @@ def layer_norm(
 ) -> Float[Array, "*batch c"]:
     """Standardise the last axis in float32, then scale and shift it."""
     if x.shape[-1:] == scale.shape == bias.shape and (
-        kernel := _fused_on_tpu("layer_norm", x, (scale, bias), epsilon)
+        kernel := fused_on_tpu("layer_norm", x, (scale, bias), epsilon)
     ):
         return _on_rows(kernel, x, scale, bias)
     suits = x.shape[-1:] == scale.shape == bias.shape and x.shape[-1] % LANES == 0
@@ -174,20 +176,25 @@ def convolve(x: Images, kernel: Kernel) -> Images:
     return (ordered_convolution if ordered else plain_convolution)(x, kernel)
 
 
-def _fused_on_tpu(
-    operation: Literal["mlp", "layer_norm"], x: Array, weights: tuple, epsilon: float = 0.0
+def fused_on_tpu(
+    operation: DenseOperation, x: Array, weights: tuple, epsilon: float = 0.0
 ) -> Callable[..., Array] | None:
-    """The Pallas kernel, if it is to be used. A CPU interprets it, and GPUs have none."""
-    if active_backend() != "pallas" or not target_device().startswith(("TPU", "cpu")):
+    """The Pallas kernel, if it is to be used."""
+    if not takes_column_kernels():
         return None
     from pear_jax.kernels import kinds, pallas_dense, trial
 
     static = isinstance(epsilon, float)
-    if not (static and pallas_dense.suits(x, *weights) and _suit_kernels(x, *weights)):
+    if not (static and pallas_dense.suits(x, *weights) and suit_kernels(x, *weights)):
         return None
     shapes = tuple(weight.shape for weight in weights)
     kind = kinds.DenseKind(operation, shapes, jnp.result_type(x, *weights), epsilon)
     return kind.kernel if trial.takes_pallas(kind) else None
+
+
+def takes_column_kernels() -> bool:
+    """They are for TPUs. A CPU interprets them, and GPUs have none."""
+    return active_backend() == "pallas" and target_device().startswith(("TPU", "cpu"))
 
 
 def recomputed(definition: Callable[..., Array]) -> Callable[..., Array]:
@@ -209,10 +216,11 @@ def _suits_layer(inputs: int, kernel: Array, bias: Array | None, lanes: int = LA
 
 def fused_on_cpu(*operands: Array | None) -> bool:
     """Whether the C++ kernels are in use, and can take these operands."""
-    return active_backend() == "cpu" and _suit_kernels(*operands)
+    return active_backend() == "cpu" and suit_kernels(*operands)
 
 
-def _suit_kernels(*operands: Array | None) -> bool:
+def suit_kernels(*operands: Array | None) -> bool:
+    """Whether all operands are whole on their device, and no wider than 32 bits."""
     return all(map(_is_whole, jax.tree.leaves(operands)))
 
 

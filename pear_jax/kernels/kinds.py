@@ -2,15 +2,17 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Literal, Self
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
-from pear_jax.kernels import pallas, pallas_dense, plain, self_check
+from pear_jax.kernels import pallas, pallas_dense, pallas_layer, plain, self_check
+from pear_jax.kernels.dispatch import DenseOperation
 from pear_jax.kernels.einsum import einsum_attention
+from pear_jax.kernels.pallas_lanes import LANES
 
 _MOST_SCORES = 2**26
 """einsum holds all of them, and must fit beside whatever is on the device."""
@@ -82,10 +84,43 @@ class WindowKind:
 
 
 @dataclass(frozen=True)
+class LayerKind(WindowKind):
+    """The same, for the kernel that also holds the linear maps."""
+
+    def __str__(self) -> str:
+        return f"{super().__str__()} with their linear maps,"
+
+    def check(self) -> None:
+        """Raise unless the kernel agrees with einsum on a few such windows."""
+        _check(replace(self, windows=_FEW_ROWS // self.tokens))
+
+    def example(self) -> Example:
+        """The whole layer."""
+        channels, random = self.heads * self.width, np.random.default_rng(0)
+        rows = min(self.windows * self.tokens, _MOST_SCORES // (self.heads * LANES**2) * LANES)
+        windows = rows // self.tokens, self.tokens
+        labels: Any = random.integers(0, 2, windows, np.int32) if self.masked else None
+
+        def kernel(x: Array, *weights: Array) -> Array:
+            return pallas_layer.attention_layer(x, labels, *weights)
+
+        def definition(x: Array, bias: Array, *weights: Array) -> Array:
+            qkv = plain.linear(x, *weights[:2]).reshape(1, *windows, 3, self.heads, self.width)
+            return plain.linear(einsum_attention(qkv, bias, labels).reshape(x.shape), *weights[2:])
+
+        normal = functools.partial(_normal, random, self.dtype)
+        x, cotangent = (normal((1, *windows, channels)) for _ in range(2))
+        shapes = (channels, 3 * channels), (3 * channels,), (channels, channels), (channels,)
+        weights = [normal(shape, channels**-0.5) for shape in shapes]
+        bias = normal((1, self.heads, self.tokens, self.tokens))
+        return Example(kernel, definition, [x, bias, *weights], cotangent)
+
+
+@dataclass(frozen=True)
 class DenseKind:
     """All that the MLP's or LayerNorm's kernel is compiled for, but the number of rows."""
 
-    operation: Literal["mlp", "layer_norm"]
+    operation: DenseOperation
     shapes: tuple[tuple[int, ...], ...]
     """Of the weights."""
     dtype: np.dtype
@@ -98,21 +133,18 @@ class DenseKind:
     @property
     def kernel(self) -> Callable[..., Array]:
         """Takes rows and the weights."""
-        return (
-            pallas_dense.mlp if self.operation == "mlp" else pallas_dense.layer_norm(self.epsilon)
-        )
+        return pallas_dense.kernel(self.operation, self.epsilon)
 
     def check(self) -> None:
         """Raise unless the kernel agrees with plain JAX on a few rows."""
-        _check_dense(self)
+        _check(self, _FEW_ROWS)
 
     def example(self, rows: int = _ROWS) -> Example:
         """The operation by itself."""
         normal = functools.partial(_normal, np.random.default_rng(0), self.dtype)
         weights = [normal(shape, shape[0] ** -0.5) for shape in self.shapes]
         x, cotangent = normal((rows, self.shapes[0][0])), normal((rows, self.shapes[-1][-1]))
-        norm = functools.partial(plain.layer_norm, epsilon=self.epsilon)
-        definition = plain.mlp if self.operation == "mlp" else norm
+        definition = pallas_dense.definition(self.operation, self.epsilon)
         return Example(self.kernel, definition, [x, *weights], cotangent)
 
 
@@ -137,8 +169,8 @@ def checked(kind: Kind, example: Example) -> dict[str, Callable[[], object]]:
 
 
 @functools.cache
-def _check_dense(kind: DenseKind) -> None:
-    self_check.outside_any_trace(lambda: checked(kind, kind.example(_FEW_ROWS)))
+def _check(kind: Kind, *size: int) -> None:
+    self_check.outside_any_trace(lambda: checked(kind, kind.example(*size)))
 
 
 def _normal(

@@ -149,12 +149,7 @@ class LaneTiling:
     def _packed_bias(self, bias: Bias) -> Float[Array, "group head packed packed"]:
         tokens, heads = self.shape[2], self.shape[4]
         bias = jnp.zeros((1, heads, tokens, tokens)) if bias is None else bias
-        if self.pack == 1:
-            return bias
-        member = np.arange(self.tokens) // tokens
-        rows = jnp.concatenate([bias] * self.pack, axis=3)
-        tiled = jnp.concatenate([rows] * self.pack, axis=2)
-        return jnp.where(member[:, None] == member, tiled, -jnp.inf)
+        return side_by_side(bias, self.pack)
 
     def _tokens_first(self, x: Float[Array, "*channel row"]) -> Array:
         return x.reshape(-1, x.shape[-1]).T.reshape(*self.shape[:3], *x.shape[:-1])
@@ -213,6 +208,17 @@ class _Packs:
     def _index(self, pack: Array) -> tuple[Any, ...]:
         first = pl.multiple_of(pack * self.tokens, LANES)
         return *self.part, slice(None), pl.ds(first, self.tokens)
+
+
+def side_by_side(
+    bias: Float[Array, "group head token token"], windows: int
+) -> Float[Array, "group head packed packed"]:
+    """The bias of so many windows taken as one, with minus infinity between them."""
+    if windows == 1:
+        return bias
+    member = np.repeat(np.arange(windows), bias.shape[-1])
+    tiled = jnp.concatenate([jnp.concatenate([bias] * windows, axis=3)] * windows, axis=2)
+    return jnp.where(member[:, None] == member, tiled, -jnp.inf)
 
 
 def _tokens_last(x: Float[Array, "batch window token *channel"]) -> Float[Array, "*channel row"]:

@@ -39,6 +39,14 @@ def layer_norm(
     return standard.astype(x.dtype) * scale + bias
 
 
+def mlp_branch(
+    x: Float[Array, "row c"], *weights: Array, epsilon: ScalarLike
+) -> Float[Array, "row c"]:
+    """x plus its normalised MLP. The last two `weights` are the norm's."""
+    *of_mlp, scale, bias = weights
+    return x + layer_norm(mlp(x, *of_mlp), scale, bias, epsilon)
+
+
 def gated_mlp_and_hidden(
     x: Float[Array, "row own"],
     context: Float[Array, "row other"],

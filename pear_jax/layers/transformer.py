@@ -11,6 +11,7 @@ from pear_jax.errors import InputError
 from pear_jax.grids import HealpixGrid
 from pear_jax.kernels import window_attention
 from pear_jax.kernels.backends import tracing_for_cpu
+from pear_jax.kernels.branches import fused_attention_layer, fused_mlp_branch
 from pear_jax.kernels.dispatch import in_kernel_layout, recomputed
 from pear_jax.layers.elementary import LayerNorm, Linear, Mlp, small_normal
 from pear_jax.layers.windows import HealpixWindows, Windows
@@ -51,6 +52,8 @@ class WindowAttention(nnx.Module):
 
     def __call__(self, x: Tokens) -> Tokens:
         x = self.windows.partition(x)
+        if (fused := self._fused(x)) is not None:
+            return self.windows.merge(fused)
 
         # Queries, keys and values are three times the size of x, and one product away from it.
         @recomputed
@@ -60,6 +63,14 @@ class WindowAttention(nnx.Module):
             return window_attention(qkv, bias, self.windows.labels()).reshape(x.shape)
 
         return self.windows.merge(self.output(attend(x)))
+
+    def _fused(self, x: Tokens) -> Tokens | None:
+        # A module that was put in place of one of ours, such as an adapter, has to be called.
+        ours = type(self.qkv) is type(self.output) is Linear
+        if not ours or type(self.position) is not SharedBias:
+            return None
+        weights = *self.qkv.weights, *self.output.weights
+        return fused_attention_layer(x, self.windows.labels(), self.position(), *weights)
 
 
 class Block(nnx.Module):
@@ -85,14 +96,24 @@ class Block(nnx.Module):
         self.drop_rate = drop_rate
 
     def __call__(self, x: Tokens, key: PRNGKeyArray | None = None) -> Tokens:
-        branches = (self.attention, self.attention_norm), (self.mlp, self.mlp_norm)
-        x = in_kernel_layout(x)
-        for index, (branch, norm) in enumerate(branches):
-            update = branch(norm(x)) if self.pre_norm else norm(branch(x))
-            if key is not None and self.drop_rate:
-                update = drop_samples(update, self.drop_rate, jax.random.fold_in(key, index))
-            x = in_kernel_layout(x + in_kernel_layout(update))
-        return x
+        key = key if self.drop_rate else None
+        x = self._add_branch(in_kernel_layout(x), 0, key)
+        fused = self._fused_mlp_branch(x) if key is None else None
+        return self._add_branch(x, 1, key) if fused is None else in_kernel_layout(fused)
+
+    def _add_branch(self, x: Tokens, index: int, key: PRNGKeyArray | None) -> Tokens:
+        branch, norm = ((self.attention, self.attention_norm), (self.mlp, self.mlp_norm))[index]
+        update = branch(norm(x)) if self.pre_norm else norm(branch(x))
+        if key is not None:
+            update = drop_samples(update, self.drop_rate, jax.random.fold_in(key, index))
+        return in_kernel_layout(x + in_kernel_layout(update))
+
+    def _fused_mlp_branch(self, x: Tokens) -> Tokens | None:
+        mlp, norm = self.mlp, self.mlp_norm
+        if self.pre_norm or (type(mlp), type(norm)) != (Mlp, LayerNorm):
+            return None
+        weights = *mlp.expand.weights, *mlp.contract.weights, norm.scale[...], norm.bias[...]
+        return fused_mlp_branch(x, *weights, epsilon=norm.epsilon)
 
 
 class WindowBlock(Block):

@@ -8,7 +8,16 @@ import jax.numpy as jnp
 import pytest
 
 from pear_jax.errors import InputError
-from pear_jax.kernels import dispatch, kinds, pallas, pallas_dense, pallas_lanes, plain, use_backend
+from pear_jax.kernels import (
+    dispatch,
+    kinds,
+    pallas,
+    pallas_columns,
+    pallas_dense,
+    pallas_lanes,
+    plain,
+    use_backend,
+)
 from pear_jax.kernels.self_check import check_pallas
 from tests.accelerators import does_not_compile, forgets_the_bias_gradient, forgets_the_mask
 from tests.kernels.cases import (
@@ -80,7 +89,7 @@ DENSE = {
 @pytest.mark.parametrize(("dtype", "tolerance"), [(jnp.float32, 1e-5), (jnp.bfloat16, 1e-2)])
 @pytest.mark.parametrize("name", DENSE)
 def test_the_dense_kernels_match_the_definition_and_lower(name, dtype, tolerance, monkeypatch):
-    monkeypatch.setattr(pallas_dense, "_BLOCK_VALUES", 1)  # So gradients add up over 3 programs.
+    monkeypatch.setattr(pallas_columns, "_BLOCK_VALUES", 1)  # So gradients add up over 3 programs.
     monkeypatch.setattr(kinds.DenseKind, "check", lambda kind: None)
     function, operands = DENSE[name]()
     operands = [x.astype(dtype) for x in operands]
@@ -92,7 +101,7 @@ def test_the_dense_kernels_match_the_definition_and_lower(name, dtype, tolerance
 
 
 def test_a_broken_dense_kernel_is_refused(monkeypatch):
-    monkeypatch.setattr(pallas_dense, "mlp", lambda *operands: 1.1 * plain.mlp(*operands))
+    monkeypatch.setattr(pallas_dense, "kernel", lambda *_: lambda *xs: 1.1 * plain.mlp(*xs))
     function, operands = mlp_case(128, 8, 8)
     with use_backend("pallas"), pytest.raises(InputError, match="mlp on 8 channels, disagrees"):
         function(*operands)

@@ -91,7 +91,7 @@ def test_a_block_on_a_tpu_takes_every_kernel_and_gives_the_same(monkeypatch):
     pretend_accelerator(monkeypatch)
     with backends.pallas_only_for(Everything()):
         traced = run.trace(x)
-    assert all(name in str(traced.jaxpr) for name in ("window_att", "dense_back", "layout_con"))
+    assert all(name in str(traced.jaxpr) for name in ("window_att", "norm_back", "layout_con"))
     assert_close(traced.lower().compile()(x), expected)
 
 

@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 
-from pear_jax.kernels import pallas
+from pear_jax.kernels import pallas_layer
 from pear_jax.kernels.trial import Trial
 from pear_jax.runs.run import Backend, Run
 from pear_jax.runs.settings import to_toml
@@ -41,16 +41,16 @@ def resume(copy, wave_store, monkeypatch):
     """Resumes the copy, and gives its recorded back end and whether the step used the kernel."""
 
     def run():
-        batches, kernel = [], pallas.pallas_attention
+        batches, kernel = [], pallas_layer.attention_layer
 
-        def watched(qkv, *others):
-            batches.append(len(qkv))
-            return kernel(qkv, *others)
+        def watched(x, *others):
+            batches.append(len(x))
+            return kernel(x, *others)
 
         original = loop.Trainer.run
 
         def watching(trainer):
-            monkeypatch.setattr(pallas, "pallas_attention", watched)
+            monkeypatch.setattr(pallas_layer, "attention_layer", watched)
             original(trainer)
 
         monkeypatch.setattr(loop.Trainer, "run", watching)
