@@ -9,7 +9,6 @@ from multiprocessing.queues import SimpleQueue
 from pathlib import Path
 from typing import Any
 
-from pear_jax.allocator import retain_freed_memory
 from pear_jax.errors import InputError
 from pear_jax.runs.config import Config
 from pear_jax.runs.run import Run
@@ -46,7 +45,6 @@ def train_all(entries: Sequence[Entry], workers: int, **options: Any) -> list[Ru
 
 def _start_worker(numbers: SimpleQueue, workers: int) -> None:
     """Keep to a share of the cores, so that the workers' threads do not wait for one another."""
-    retain_freed_memory()
     if hasattr(os, "sched_setaffinity"):
         cores = sorted(os.sched_getaffinity(0))
         os.sched_setaffinity(0, cores[numbers.get() % len(cores) :: workers])

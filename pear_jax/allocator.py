@@ -13,6 +13,9 @@ def retain_freed_memory() -> None:
     XLA's CPU runtime allocates a step's temporaries anew every time. By default each such buffer
     is a fresh mapping, and faulting in its pages can take a third of the step. This changes the
     whole process, so commands call it and the library does not. A user's own settings win.
+
+    Call it before importing xarray. With pyarrow installed that starts a thread, whose arena XLA's
+    threads would go on sharing.
     """
     tuned = any(name.startswith(("MALLOC_", "GLIBC_TUNABLES")) for name in os.environ)
     if platform.libc_ver()[0] == "glibc" and not tuned:
