@@ -1,12 +1,13 @@
 """Stand-ins for what a GPU or TPU does, and for what can go wrong there."""
 
 from contextlib import contextmanager
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import pytest
 
-from pear_jax.kernels import backends, dispatch, pallas, self_check, trial
+from pear_jax.kernels import backends, dispatch, pallas, pallas_layer, self_check, trial
 from pear_jax.kernels.einsum import einsum_attention
 
 _emulating = jax.make_user_context(default_value=None)
@@ -22,6 +23,11 @@ def forgets_the_bias_gradient(qkv, bias, labels):
 
 def does_not_compile(qkv, bias, labels):
     raise NotImplementedError("unsupported chip\nand a long dump")
+
+
+def layer_around(kernel, x, labels, bias, to_qkv, qkv_bias, to_output, output_bias):
+    qkv = (x @ to_qkv + qkv_bias).reshape(*x.shape[:3], 3, bias.shape[1], -1)
+    return kernel(qkv, bias, labels).reshape(x.shape) @ to_output + output_bias
 
 
 def pretend_accelerator(patch, kernel=None, pallas_seconds=1.0, device="TPU v5 lite"):
@@ -42,6 +48,7 @@ def pretend_accelerator(patch, kernel=None, pallas_seconds=1.0, device="TPU v5 l
     patch.setattr(trial, "_trials", {})
     if kernel:
         patch.setattr(pallas, "pallas_attention", kernel)
+        patch.setattr(pallas_layer, "attention_layer", partial(layer_around, kernel))
         self_check.check_pallas.cache_clear()
     return timings
 

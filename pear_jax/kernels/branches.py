@@ -3,6 +3,7 @@
 Each function gives None where its kernel is not to be used, and the caller then runs the parts.
 """
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -11,6 +12,7 @@ from pear_jax.kernels.dispatch import fused_on_tpu, suit_kernels, takes_column_k
 
 def fused_attention_layer(
     x: Float[Array, "batch window token c"],
+    heads: int,
     labels: Int[Array, "window token"] | None,
     bias: Float[Array, "1 head token token"],
     *weights: Array | None,
@@ -20,11 +22,9 @@ def fused_attention_layer(
         return None
     from pear_jax.kernels import kinds, pallas_layer, trial  # Importing Pallas takes a while.
 
-    given = [weight for weight in weights if weight is not None]
-    whole = len(given) == len(weights) and suit_kernels(x, labels, bias, *given)
-    if not (whole and pallas_layer.suits(x, bias)):
+    if not (pallas_layer.suits(x, heads, bias, *weights) and suit_kernels(x, bias, *weights)):
         return None
-    (_, windows, tokens, channels), heads = x.shape, bias.shape[1]
+    (_, windows, tokens, channels), given = x.shape, jax.tree.leaves(weights)
     dtype, masked = jnp.result_type(x, *given), labels is not None
     kind = kinds.LayerKind(windows, tokens, heads, channels // heads, 1, masked, dtype)
     if not trial.takes_pallas(kind):

@@ -22,12 +22,15 @@ Windows = Float[Array, "batch window token c"]
 SharedTable = Float[Array, "1 head token token"]
 
 
-def suits(x: Windows, bias: SharedTable) -> bool:
+def suits(x: Windows, heads: int, bias: Array, *weights: Array | None) -> bool:
     """Whether windows fill whole lanes and heads whole sublanes, and all fits on the chip."""
-    (_, windows, tokens, channels), heads = x.shape, bias.shape[1]
-    in_packs = LANES % tokens == 0 and windows * tokens % LANES == 0
-    fits = 4 * channels**2 + heads * LANES**2 <= MOST_WEIGHTS
-    return in_packs and channels % (heads * _SUBLANES) == 0 and fits
+    _, windows, tokens, c = x.shape
+    shapes = [(1, heads, tokens, tokens), (c, 3 * c), (3 * c,), (c, c), (c,)]
+    usual = [getattr(array, "shape", None) for array in (bias, *weights)] == shapes
+    # A lone token's bias has no gradient, and the kernel's rounding would count as a fault.
+    in_packs = tokens > 1 and LANES % tokens == 0 and windows * tokens % LANES == 0
+    fits = 4 * c**2 + heads * LANES**2 <= MOST_WEIGHTS
+    return usual and in_packs and c % (heads * _SUBLANES) == 0 and fits
 
 
 def attention_layer(x: Windows, labels: Labels, bias: SharedTable, *weights: Array) -> Windows:

@@ -69,8 +69,8 @@ class WindowAttention(nnx.Module):
         ours = type(self.qkv) is type(self.output) is Linear
         if not ours or type(self.position) is not SharedBias:
             return None
-        weights = *self.qkv.weights, *self.output.weights
-        return fused_attention_layer(x, self.windows.labels(), self.position(), *weights)
+        labels, weights = self.windows.labels(), (*self.qkv.weights, *self.output.weights)
+        return fused_attention_layer(x, self.heads, labels, self.position(), *weights)
 
 
 class Block(nnx.Module):

@@ -3,7 +3,7 @@
 import dataclasses
 import logging
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING
 
 from jax.sharding import Mesh
@@ -83,7 +83,8 @@ def _kinds_in(run: Run, store: Store, mesh: Mesh) -> list[list["Kind"]]:
     example = task.example(store, stage)
 
     def met_by(trace: Callable[..., object]) -> list["Kind"]:
-        with backends.pallas_only_for(survey := _Survey()):
+        # A kernel that cannot be traced is noted, and fails its trial. Other errors come again.
+        with backends.pallas_only_for(survey := _Survey()), suppress(Exception):
             trace(steps, stage, example)
         return list(survey.kinds)
 
@@ -91,11 +92,11 @@ def _kinds_in(run: Run, store: Store, mesh: Mesh) -> list[list["Kind"]]:
 
 
 class _Survey:
-    """Admits no kind of call to Pallas, and notes each that asks."""
+    """Notes each kind of call that asks for Pallas. It admits all, or their parts would ask too."""
 
     def __init__(self) -> None:
         self.kinds: dict = {}
 
     def __contains__(self, kind: object) -> bool:
         self.kinds[kind] = None
-        return False
+        return True

@@ -58,10 +58,18 @@ def test_a_block_is_three_kernels_each_way_and_gives_the_same(layout, unchecked)
         ({"drop_rate": 0.1}, {"attention_layer"}),
         ({"heads": 4}, {"mlp_branch"}),
         ({"window": 256}, {"mlp_branch"}),
+        ({"window": 1}, {"mlp_branch"}),
     ],
 )
 def test_a_branch_that_no_kernel_suits_runs_in_parts(settings, fused, unchecked):
     assert fused_branches(traced(*block_and_tokens(**settings), key=jax.random.key(0))) == fused
+
+
+def test_a_table_for_other_heads_is_refused(unchecked):
+    block, x = block_and_tokens()
+    block.attention.position.table = nnx.Param(jnp.zeros((1, 1, 64, 64)))
+    with pytest.raises(InputError, match="`bias`"):
+        traced(block, x)
 
 
 def test_adapters_are_called(unchecked):

@@ -27,7 +27,7 @@ def started(wave_store, tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         assert not (timings := pretend_accelerator(patch))
         run = train(tiny_config(*SHORT, "steps=2"), wave_store, tmp_path_factory.mktemp("a") / "b")
-    assert timings
+    assert len(timings) == 3  # Attention, its norm and the MLP's branch, but none of their parts.
     return run
 
 
