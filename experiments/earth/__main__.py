@@ -26,7 +26,7 @@ def main(
     out: Path,
     winter: Path | None = None,
     parts: tuple[Part, ...] = get_args(Part),
-    samples: int = 6000,
+    samples: int = 10_000,
     seeds: int = 3,
     workers: int = 1,
 ) -> None:
