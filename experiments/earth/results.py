@@ -30,19 +30,18 @@ _CLAIM_FIELDS = (_PRESSURE, "geopotential at 500 hPa", "temperature at 850 hPa")
 
 
 def of_claim(runs: Sequence[Run], neutral: Store, winter: Store | None, out: Path) -> None:
-    """Scores to ten days on the neutral grid, and the climate of a year's run of the best."""
+    """Scores to ten days on the neutral grid, and the climate of a year's run of the best two."""
     models = {run.name: OnNeutralGrid(load(run), neutral.grid) for run in runs}
     scores = evaluate(
         list(models.values()), neutral, SCORED, "10d",
         every=_EVERY, regions=claim.regions(), ridge=True, train=TRAINING, **_SCORES_ALONE,
     )  # fmt: skip
     at_day_3 = scores.rmse.sel(model=list(models), region="global", lead_hours=72)
-    best = str(np.log(at_day_3).mean("field", skipna=False).idxmin("model").item())
+    ranked = at_day_3.model.sortby(np.log(at_day_3).mean("field", skipna=False)).values.tolist()
     year = Period.parse(SCORED)
     truth = climate.Climate.of_store(neutral, year)
-    climates = {
-        "Simulation": truth,
-        best: climate.Climate.of_free_run(models[best], neutral, truth.times),
+    climates = {"Simulation": truth} | {
+        name: climate.Climate.of_free_run(models[name], neutral, truth.times) for name in ranked[:2]
     }
     tables = [
         *(equal_budgets.table(scores, field, runs) for field in _CLAIM_FIELDS),
