@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from pear_jax.kernels import pallas, pallas_dense, pallas_layer, plain, self_check
+from pear_jax.kernels import pallas, pallas_dense, pallas_layer, self_check
 from pear_jax.kernels.dispatch import DenseOperation
 from pear_jax.kernels.einsum import einsum_attention
 from pear_jax.kernels.pallas_lanes import LANES
@@ -104,9 +104,8 @@ class LayerKind(WindowKind):
         def kernel(x: Array, *weights: Array) -> Array:
             return pallas_layer.attention_layer(x, labels, *weights)
 
-        def definition(x: Array, bias: Array, *weights: Array) -> Array:
-            qkv = plain.linear(x, *weights[:2]).reshape(1, *windows, 3, self.heads, self.width)
-            return plain.linear(einsum_attention(qkv, bias, labels).reshape(x.shape), *weights[2:])
+        def definition(x: Array, *weights: Array) -> Array:
+            return pallas_layer.definition(x, labels, *weights)
 
         normal = functools.partial(_normal, random, self.dtype)
         x, cotangent = (normal((1, *windows, channels)) for _ in range(2))

@@ -41,23 +41,29 @@ def attention_layer(x: Windows, labels: Labels, bias: SharedTable, *weights: Arr
     return _kernel(masked)(x.reshape(-1, channels), *labelled, table, *weights).reshape(x.shape)
 
 
+def definition(x: Windows, labels: Labels, bias: SharedTable, *weights: Array) -> Windows:
+    """`attention_layer` in plain JAX."""
+    qkv = plain.linear(x, *weights[:2]).reshape(*x.shape[:3], 3, bias.shape[1], -1)
+    return plain.linear(einsum_attention(qkv, bias, labels).reshape(x.shape), *weights[2:])
+
+
 @functools.cache
 def _kernel(masked: bool) -> Callable[..., Array]:
-    body, definition = (
-        f if masked else lambda x, *rest, f=f: f(x, None, *rest) for f in (_body, _definition)
+    body, on_packs = (
+        f if masked else lambda x, *rest, f=f: f(x, None, *rest) for f in (_body, _on_packs)
     )
-    return ColumnKernel("attention_layer", body, masked, LANES).in_place_of(definition)
+    return ColumnKernel("attention_layer", body, masked, LANES).in_place_of(on_packs)
 
 
-def _definition(
+def _on_packs(
     x: Float[Array, "row c"],
     labels: Int[Array, "row 1"] | None,
     table: Float[Array, "head query key"],
     *weights: Array,
 ) -> Float[Array, "row c"]:
-    qkv = plain.linear(x, *weights[:2]).reshape(1, len(x) // LANES, LANES, 3, len(table), -1)
+    packs = x.reshape(1, -1, LANES, x.shape[-1])
     packed = None if labels is None else labels.reshape(-1, LANES)
-    return plain.linear(einsum_attention(qkv, table[None], packed).reshape(x.shape), *weights[2:])
+    return definition(packs, packed, table[None], *weights).reshape(x.shape)
 
 
 def _body(

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 from flax import nnx
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from pear_jax.errors import InputError
 from pear_jax.grids import HealpixGrid
@@ -51,8 +51,8 @@ class WindowAttention(nnx.Module):
         self.windows = windows
 
     def __call__(self, x: Tokens) -> Tokens:
-        x = self.windows.partition(x)
-        if (fused := self._fused(x)) is not None:
+        x, labels = self.windows.partition(x), self.windows.labels()
+        if (fused := self._fused(x, labels)) is not None:
             return self.windows.merge(fused)
 
         # Queries, keys and values are three times the size of x, and one product away from it.
@@ -60,16 +60,16 @@ class WindowAttention(nnx.Module):
         def attend(x: Tokens) -> Tokens:
             qkv = self.qkv(x).reshape(*x.shape[:3], 3, self.heads, -1)
             bias = None if self.position is None else self.position()
-            return window_attention(qkv, bias, self.windows.labels()).reshape(x.shape)
+            return window_attention(qkv, bias, labels).reshape(x.shape)
 
         return self.windows.merge(self.output(attend(x)))
 
-    def _fused(self, x: Tokens) -> Tokens | None:
+    def _fused(self, x: Tokens, labels: Int[Array, "window token"] | None) -> Tokens | None:
         # A module that was put in place of one of ours, such as an adapter, has to be called.
         ours = type(self.qkv) is type(self.output) is Linear
         if not ours or type(self.position) is not SharedBias:
             return None
-        labels, weights = self.windows.labels(), (*self.qkv.weights, *self.output.weights)
+        weights = *self.qkv.weights, *self.output.weights
         return fused_attention_layer(x, self.heads, labels, self.position(), *weights)
 
 
